@@ -1,0 +1,1 @@
+"""Randomized sketching solvers for Ax = b."""

@@ -1,0 +1,16 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public matrices and format samples."""
+    if not os.environ.get("JAXALS_DATA"):
+        pytest.skip("JAXALS_DATA does not name the folder of public matrices")
+    return Path(os.environ["JAXALS_DATA"])
