@@ -1,0 +1,30 @@
+"""Test problems, each a `Problem(A, b, x)` of NumPy arrays.
+
+A generator draws from its keyword `seed`, computes in float64 and casts to its keyword `dtype`,
+by default JAX's current default float.
+"""
+
+from ._collection import bibd, chessboard, trefethen
+from ._kernel import kernel
+from ._named import NAMES, named
+from ._problem import Problem, noisy, planted
+from ._random import coherent, gaussian, positive_definite, spectrum
+from ._tomography import phantom, tomography
+
+__all__ = [
+    "NAMES",
+    "Problem",
+    "bibd",
+    "chessboard",
+    "coherent",
+    "gaussian",
+    "kernel",
+    "named",
+    "noisy",
+    "phantom",
+    "planted",
+    "positive_definite",
+    "spectrum",
+    "tomography",
+    "trefethen",
+]

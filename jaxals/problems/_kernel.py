@@ -1,0 +1,57 @@
+"""Gaussian-kernel ridge regression."""
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ._arguments import inexact, integer, number, require_memory, stream
+from ._problem import Problem, cast
+
+_BLOCK_ENTRIES = 2**17  # a block of rows stays in cache
+
+
+def kernel(
+    n: int,
+    *,
+    dimension: int = 3,
+    bandwidth: float = 0.5,
+    ridge: float = 1e-3,
+    noise: float = 0.1,
+    seed: int = 0,
+    dtype: DTypeLike | None = None,
+) -> Problem:
+    """The system (K + ridge I) x = b of kernel regression on n random points t_i.
+
+    K_ij = exp(-|t_i - t_j|^2 / (2 bandwidth^2)) and b_i = sin(pi w't_i) + noise e_i, with w a
+    random unit vector and e standard normal. A is dense and exactly symmetric, and is the only
+    large array allocated. No solution is planted: x is None.
+
+    Args:
+        n: Number of points, uniform in the cube [-1, 1]^dimension.
+        dimension: Coordinates of a point.
+        bandwidth: Length scale of the kernel. A larger one makes the spectrum fall faster.
+        ridge: Added to the diagonal; a lower bound on the eigenvalues, up to rounding.
+        noise: Standard deviation of the noise in b.
+        seed: Seed of the points and the target.
+        dtype: Of the result, by default JAX's default float.
+    """
+    # Imported here because scipy.spatial would slow every `import jaxals`.
+    from scipy.spatial.distance import cdist
+
+    n, dimension, dtype = integer("n", n), integer("dimension", dimension), inexact(dtype)
+    ridge, noise = number("ridge", ridge), number("noise", noise)
+    bandwidth = number("bandwidth", bandwidth, 1e-100)
+    require_memory(f"n = {n}, dimension = {dimension}", n * (dtype.itemsize * n + 8 * dimension))
+    points = stream(seed, "matrix").uniform(-1, 1, (n, dimension))
+
+    A = np.empty((n, n), dtype)
+    rows = max(1, _BLOCK_ENTRIES // n)
+    for start in range(0, n, rows):
+        block = cdist(points[start : start + rows], points, "sqeuclidean")
+        block *= -0.5 / (bandwidth * bandwidth)
+        A[start : start + rows] = np.exp(block, out=block)
+    np.fill_diagonal(A, cast("ridge", np.array([1 + ridge]), dtype))
+
+    rng = stream(seed, "target")
+    w = rng.standard_normal(dimension)
+    b = np.sin(np.pi * (points @ w) / np.linalg.norm(w)) + noise * rng.standard_normal(n)
+    return Problem(A, cast("b", b, dtype), None)
