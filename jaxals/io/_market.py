@@ -1,0 +1,212 @@
+"""Matrix Market: SciPy's reader for files proved plain, and a careful one for the rest."""
+
+import re
+from array import array
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+from jaxals.io._market_scan import count_entries
+from jaxals.io._source import FileError, Matrix, Source, listed, quoted
+from jaxals.io._text import natural, read_lines, real
+
+BANNER = re.compile(r"\s*%{1,2} ?matrix ?market\b", re.IGNORECASE)
+
+_VALUES = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
+_WORDS = (
+    ("matrix", "vector"),
+    ("coordinate", "array"),
+    tuple(_VALUES),
+    ("general", "symmetric", "skew-symmetric", "hermitian"),
+)
+
+
+class _Header(NamedTuple):
+    field: str
+    symmetry: str
+    shape: tuple[int, int]
+    indices: int  # on each line: 0 in an array, 1 in a sparse vector, 2 in a sparse matrix
+    entries: int
+    line: int
+
+
+def read_market(source: Source) -> Matrix:
+    """A COO array for a coordinate file and a dense one for an array file; a vector is n x 1."""
+    A = _read_plain(source)
+    return _read_carefully(source) if A is None else A
+
+
+def _read_header(source: Source, lines: Iterator[tuple[int, str]]) -> _Header:
+    line, text = next(((k, text) for k, text in lines if text.strip()), (1, ""))
+    if not (banner := BANNER.match(text)):
+        raise source.error(
+            "expected a banner such as '%%MatrixMarket matrix coordinate real general', "
+            f"found {quoted(text)}",
+            line,
+        )
+    words = text[banner.end() :].lower().split()
+    if len(words) == 3:
+        words.append("general")
+    if len(words) != 4:
+        raise source.error("the banner must name an object, layout, field and symmetry", line)
+    for word, known in zip(words, _WORDS, strict=True):
+        if word not in known:
+            raise source.error(f"{quoted(word)} in the banner is none of {listed(known)}", line)
+    kind, layout, field, symmetry = words
+    sparse = layout == "coordinate"
+    if field == "pattern" and not sparse:
+        raise source.error("an array cannot be a pattern; correct the banner", line)
+
+    line, words = next(_content(lines, []), (line, []))
+    names = ["rows", *["columns"] * (kind == "matrix"), *["entries"] * sparse]
+    if len(words) != len(names):
+        found = quoted(" ".join(words))
+        raise source.error(f"expected the sizes ({', '.join(names)}), found {found}", line)
+    sizes = [natural(source, word, "a size", line) for word in words]
+    m, n = sizes[0], sizes[1] if kind == "matrix" else 1
+    if symmetry != "general" and m != n:
+        raise source.error(f"a {symmetry} matrix must be square, not {m} x {n}", line)
+    width = 16 if field == "complex" else 8
+    if sparse:
+        entries = sizes[-1]
+        size = (width + 8) * entries * (1 if symmetry == "general" else 2)
+    else:
+        triangle = n * (n - 1) // 2
+        entries = {"general": m * n, "skew-symmetric": triangle}.get(symmetry, triangle + n)
+        size = width * m * n
+    source.reserve(max(size, 8 * m, 8 * n), f"{m} x {n} with {entries} entries", line)
+    return _Header(field, symmetry, (m, n), len(names) - 1 if sparse else 0, entries, line)
+
+
+def _content(
+    lines: Iterable[tuple[int, str]], comments: list[int]
+) -> Iterator[tuple[int, list[str]]]:
+    for line, text in lines:
+        if "%" in text or "#" in text:
+            # Only at the start of a word: 5% is not the number 5.
+            text, *comment = re.split(r"(?<!\S)[%#]", text, maxsplit=1)
+            comments.extend([line] * len(comment))
+        if words := text.split():
+            yield line, words
+
+
+def _read_plain(source: Source) -> Matrix | None:
+    """The matrix by SciPy's parallel reader, or None if anything needs a closer look."""
+    # SciPy decides on decompression by the name alone.
+    if source.options.decimal == "," or source.path.suffix in (".gz", ".bz2"):
+        return None
+    with source.path.open("rb") as file:
+        try:
+            header = _read_header(source, enumerate((raw.decode("latin-1") for raw in file), 1))
+        except FileError:
+            return None
+        if header.entries == 0 or 0 in header.shape:
+            return None
+        whole = header.field.endswith("integer")
+        if count_entries(file, header.indices, _VALUES[header.field], whole) != header.entries:
+            return None
+    if header.field == "unsigned-integer":
+        return None
+    try:
+        A = scipy.io.mmread(source.path, spmatrix=False)
+    except (ValueError, OverflowError, RuntimeError, TypeError):
+        return None
+    if not np.isfinite(A.data if header.indices else A).all():
+        return None
+    if header.symmetry != "general":
+        # SciPy appends the mirror images to the stored entries.
+        stored = slice(header.entries)
+        if header.indices and (A.row[stored] < A.col[stored]).any():
+            return None
+        if header.symmetry != "symmetric":
+            _check_diagonal(source, header, A.diagonal())
+    if whole and header.indices:
+        A.data = A.data.astype(float)  # the matrix's own astype would also sort its entries
+    return A
+
+
+def _read_carefully(source: Source) -> Matrix:
+    lines = enumerate(read_lines(source), 1)
+    header = _read_header(source, lines)
+    width = header.indices + _VALUES[header.field]
+    positions, numbers, places = array("q"), array("d"), array("q")
+    comments: list[int] = []
+    for line, words in _content(lines, comments):
+        if len(words) != width:
+            raise source.error(
+                f"an entry of this {header.field} file has {width} numbers, found {len(words)} "
+                f"(entry {len(places) + 1} of {header.entries}); correct the line or the banner",
+                line,
+            )
+        for word, size, axis in zip(
+            words[: header.indices], header.shape, ("row", "column"), strict=False
+        ):
+            index = natural(source, word, f"a {axis} index", line)
+            if not 1 <= index <= size:
+                raise source.error(
+                    f"{axis} index {index} is outside 1 to {size}; correct it, "
+                    f"or the sizes on line {header.line}",
+                    line,
+                )
+            positions.append(index - 1)
+        for word in words[header.indices :]:
+            numbers.append(real(source, word, line))
+            if header.field.endswith("integer") and not numbers[-1].is_integer():
+                raise source.error(
+                    f"{quoted(word)} is not an integer; change the banner's field to real", line
+                )
+        places.append(line)
+    if len(places) != header.entries:
+        cut_off = len(places) < header.entries
+        raise source.error(
+            f"the header promises {header.entries} entries, but the body has {len(places)}; "
+            + ("the file may be cut off, so fetch it again" if cut_off else "correct the count"),
+            header.line,
+        )
+    source.skipped("comments among the entries", comments)
+
+    values = np.array(numbers) if header.field != "pattern" else np.ones(header.entries)
+    if header.field == "complex":
+        values = values.view(complex)
+    if header.indices:
+        rows = np.array(positions[:: header.indices])
+        columns = np.array(positions[1::2]) if header.indices == 2 else np.zeros_like(rows)
+    elif header.symmetry == "general":
+        return np.ascontiguousarray(values.reshape(header.shape, order="F"))
+    else:
+        columns, rows = np.triu_indices(header.shape[0], header.symmetry == "skew-symmetric")
+    if header.symmetry != "general":
+        _check_one_triangle(source, header, rows, columns, places)
+        _check_diagonal(source, header, values[rows == columns])
+        off = rows != columns
+        mirror = values[off].conj() if header.symmetry == "hermitian" else values[off]
+        values = np.concatenate([values, -mirror if header.symmetry[:4] == "skew" else mirror])
+        rows, columns = np.concatenate([rows, columns[off]]), np.concatenate([columns, rows[off]])
+    A = scipy.sparse.coo_array((values, (rows, columns)), shape=header.shape)
+    return A if header.indices else A.toarray()
+
+
+def _check_one_triangle(
+    source: Source, header: _Header, rows: np.ndarray, columns: np.ndarray, places: array
+) -> None:
+    """Refuse an entry stored on both sides of the diagonal, which mirroring would double."""
+    pairs = np.maximum(rows, columns) + 1j * np.minimum(rows, columns)
+    above = np.flatnonzero(rows < columns)
+    twice = above[np.isin(pairs[above], pairs[rows > columns])] if above.size else above
+    if twice.size:
+        i, j = rows[twice[0]] + 1, columns[twice[0]] + 1
+        raise source.error(
+            f"a {header.symmetry} file stores one triangle, but both ({i}, {j}) and ({j}, {i}) "
+            "are here; if it lists the whole matrix, change the banner's symmetry to general",
+            places[twice[0]],
+        )
+
+
+def _check_diagonal(source: Source, header: _Header, diagonal: np.ndarray) -> None:
+    if (header.symmetry == "skew-symmetric" and diagonal.any()) or (
+        header.symmetry == "hermitian" and diagonal.imag.any()
+    ):
+        source.note(f"the diagonal is not that of a {header.symmetry} matrix; kept as written")
