@@ -1,0 +1,124 @@
+"""Recognise a file by its content and hand it to its reader."""
+
+import re
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse
+
+from jaxals.io._arrays import as_rhs, checked
+from jaxals.io._libsvm import is_libsvm, read_libsvm
+from jaxals.io._market import BANNER, read_market
+from jaxals.io._matlab import read_matlab
+from jaxals.io._numpy import read_npy, read_npz
+from jaxals.io._source import Matrix, Options, Source, listed, option, quoted
+from jaxals.io._table import read_table
+from jaxals.io._text import guess_encoding, read_lines
+from jaxals.io._unpack import unpack
+
+_SIGNATURES = {
+    rb"\x93NUMPY": "npy",
+    rb"PK(\x03\x04|\x05\x06)": "npz",
+    rb"MATLAB \d\.\d MAT-file|\x89HDF|.{124}(\0[\1\2]IM|[\1\2]\0MI)": "mat",
+}
+_FOREIGN = {
+    rb"\x80[\2-\5]": "a pickle, which could run code; save it with numpy.save or save_npz",
+    rb"\xd0\xcf\x11\xe0": "a spreadsheet workbook; save the sheet as CSV",
+    rb"PAR1|ARROW1": "a Parquet or Feather table; save it as CSV or .npy",
+    rb"\x28\xb5\x2f\xfd|7z\xbc\xaf": "compressed with Zstandard or 7-Zip; unpack it first",
+}
+_APPLIES_TO = {
+    "variable": ("mat", "npz"),
+    "rhs_variable": ("mat", "npz"),
+    "delimiter": ("csv",),
+    "header": ("csv",),
+    "index_column": ("csv",),
+    "features": ("libsvm",),
+}
+
+
+def read(path: Path, options: Options) -> tuple[Matrix, np.ndarray | None]:
+    """A and b. With `options.as_rhs`, b is whatever in the file serves as a right-hand side."""
+    with ExitStack() as stack:
+        source, rhs_source = unpack(Source(path, str(path), options), stack)
+        A, b, names = _parse(source)
+        A = checked(source, A)
+        if options.rhs_column is not None:
+            A, b = _split(source, A, names)
+        elif not options.find_rhs and options.rhs_variable is None:
+            b = None
+        elif hint := next((name for name in names if name.lower() in ("b", "y", "rhs")), None):
+            if len(names) > 1:
+                source.note(f"kept every column; for one as b set {option('rhs_column', hint)}")
+        if options.as_rhs and b is None:
+            return A, as_rhs(source, A)
+        if rhs_source is not None:
+            source.note(f"read b from {rhs_source.name}")
+            source, b = rhs_source, read_market(rhs_source)
+        return A, None if b is None else as_rhs(source, b, A.shape[0])
+
+
+def _recognise(source: Source) -> str | None:
+    """The format, or None for text that is LIBSVM or a table."""
+    head = source.head()
+    for signature, kind in _SIGNATURES.items():
+        if re.match(signature, head, re.DOTALL):
+            return kind
+    for signature, what in _FOREIGN.items():
+        if re.match(signature, head) and not head.decode("latin-1").rstrip().isprintable():
+            raise source.error(f"is {what}")
+    suffix = re.sub(r"\.(gz|bz2|xz)$", "", source.name.lower()).rpartition(".")[2]
+    if suffix == "mat" and 0 in head[:4] and b"\0\0" in head[:20]:
+        return "mat"  # version 4 has no signature
+    text = head.decode(source.options.encoding or guess_encoding(head), errors="ignore")
+    # Without its banner a .mtx would pass for a table of three columns.
+    if suffix in ("mtx", "mm") or BANNER.search(text):
+        return "mtx"
+    return suffix if suffix in ("npy", "npz") else None
+
+
+def _parse(source: Source) -> tuple[Matrix, Matrix | None, list[str]]:
+    """A, the b stored with it, and the names of A's columns."""
+    if not source.head(1):
+        raise source.error("is empty")
+    kind = source.options.format or _recognise(source)
+    lines = read_lines(source) if kind in (None, "libsvm", "csv") else []
+    kind = kind or ("libsvm" if is_libsvm(lines) else "csv")
+    for name, kinds in _APPLIES_TO.items():
+        if getattr(source.options, name) is not None and kind not in kinds:
+            source.note(f"ignored {option(name)}, which does not apply to the format {kind}")
+    match kind:
+        case "mtx":
+            return read_market(source), None, []
+        case "npy":
+            return read_npy(source), None, []
+        case "npz":
+            return *read_npz(source), []
+        case "mat":
+            return *read_matlab(source), []
+        case "libsvm":
+            return *read_libsvm(source, lines), []
+    A, names = read_table(source, lines)
+    return A, None, names
+
+
+def _split(source: Source, A: Matrix, names: list[str]) -> tuple[Matrix, Matrix]:
+    """A without its column `rhs_column`, and that column."""
+    wanted, n = str(source.options.rhs_column), A.shape[1]
+    if isinstance(source.options.rhs_column, str) and names.count(wanted) == 1:
+        k = names.index(wanted)
+    elif re.fullmatch(r"-?[0-9]{1,18}", wanted) and 1 <= abs(int(wanted)) <= n:
+        k = int(wanted) - 1 if int(wanted) > 0 else n + int(wanted)
+    else:
+        raise source.error(
+            f"has no single column {quoted(wanted)}; set {option('rhs_column')} to a number from "
+            f"1 to {n}, or -1 for the last" + (f", or to one of {listed(names)}" if names else "")
+        )
+    if n == 1 and not source.options.as_rhs:
+        raise source.error(f"has one column, so {option('rhs_column')} leaves nothing for A")
+    if scipy.sparse.issparse(A):
+        A = A.tocsc()
+    elif k in (0, n - 1):  # a slice keeps a mapped array mapped
+        return A[:, 1:] if k == 0 else A[:, :-1], A[:, [k]]
+    return A[:, np.arange(n) != k], A[:, [k]]
