@@ -4,12 +4,13 @@ import csv
 import re
 from typing import NamedTuple
 
-from jaxals.io._source import Source, option
+from jaxals.io._source import Source, option, quoted
 from jaxals.io._text import parse_number
 
 # A spreadsheet's #N/A or #DIV/0! is a damaged cell, and "#," heads a column of row numbers.
 _COMMENT = re.compile(r'\s*"?(?:#(?!N/A|N/?V\b|[A-Z/0]+[!?]|##+[,;\t]|[,;]\s*\w)|%|//)')
 _TRAILING_COMMENT = re.compile(r'(\s*[-+.0-9][^#"]*[0-9.]) +#(?:\s|[a-z])')
+_ENDS_IN_NUMBER = re.compile(r"(?<![^\s,;|])[-+.(]*[0-9][^ ]*$")
 _QUOTED = re.compile(r'"[^"]*"')
 _WORD = re.compile(r'"([^"]*)"(?!\S)|(\S+)')
 _NAMED = {"tab": "\t", r"\t": "\t", "space": " "}
@@ -72,8 +73,9 @@ def split_rows(source: Source, lines: list[str]) -> tuple[list[Row], str]:
 def _detect(source: Source, kept: list[tuple[int, str]]) -> str:
     # The last lines are data, whereas a title may hold any punctuation.
     sample = [_QUOTED.sub("0", text).strip(" ") for _, text in kept[-50:]]
-    numeric = [text for text in sample if re.search(r"(?<![^\s,;|])[-+.(]*[0-9][^ ]*\W*$", text)]
-    sample = [text for text in numeric if not text[:1].isalpha()] or numeric[-2:] or sample
+    numeric = [text for text in sample if _ENDS_IN_NUMBER.search(text[-200:])]
+    unlabelled = [text for text in numeric if not text[:1].isalpha()]
+    sample = (unlabelled if 2 * len(unlabelled) >= len(numeric) else numeric) or sample
 
     def common(pattern: str) -> bool:
         return 2 * sum(bool(re.search(pattern, text)) for text in sample) > len(sample)
@@ -81,6 +83,8 @@ def _detect(source: Source, kept: list[tuple[int, str]]) -> str:
     for delimiter, pattern in ((";", ";"), ("|", r"\|"), ("\t", r"[^,\t]\t+[^,\t]")):
         if common(pattern):
             return delimiter
+    if common(r"^[^ ,]*\t[^ ,]*$"):  # a tab at either end marks an empty cell
+        return "\t"
     if source.options.decimal == "," or not any("," in text for text in sample):
         return " "
     words = [text.split() for text in sample]
@@ -89,6 +93,12 @@ def _detect(source: Source, kept: list[tuple[int, str]]) -> str:
         and all(parse_number(word, ",") is not None and word.strip(",") == word for word in row)
         for row in words
     )
+    if spaced_decimal_commas and all(parse_number(text, ",") is not None for text in sample):
+        raise source.error(
+            f"{quoted(sample[-1])} is ambiguous: for one number set {option('delimiter', ';')}, "
+            f"for several {option('delimiter', 'space')} or {option('delimiter', ',')}",
+            kept[-1][0],
+        )
     return " " if spaced_decimal_commas else ","
 
 

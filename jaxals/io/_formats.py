@@ -48,9 +48,8 @@ def read(path: Path, options: Options) -> tuple[Matrix, np.ndarray | None]:
             A, b = _split(source, A, names)
         elif not options.find_rhs and options.rhs_variable is None:
             b = None
-        elif hint := next((name for name in names if name.lower() in ("b", "y", "rhs")), None):
-            if len(names) > 1:
-                source.note(f"kept every column; for one as b set {option('rhs_column', hint)}")
+        elif len(names) > 1 and (hints := [n for n in names if n.lower() in ("b", "y", "rhs")]):
+            source.note(f"kept every column; for one as b set {option('rhs_column', hints[-1])}")
         if options.as_rhs and b is None:
             return A, as_rhs(source, A)
         if rhs_source is not None:

@@ -10,7 +10,7 @@ import scipy.io
 import scipy.sparse
 
 from jaxals.io._market_scan import count_entries
-from jaxals.io._source import FileError, Matrix, Source, listed, quoted
+from jaxals.io._source import FileError, LimitError, Matrix, Source, listed, quoted
 from jaxals.io._text import natural, read_lines, real
 
 BANNER = re.compile(r"\s*%{1,2} ?matrix ?market\b", re.IGNORECASE)
@@ -101,6 +101,8 @@ def _read_plain(source: Source) -> Matrix | None:
     with source.path.open("rb") as file:
         try:
             header = _read_header(source, enumerate((raw.decode("latin-1") for raw in file), 1))
+        except LimitError:
+            raise
         except FileError:
             return None
         if header.entries == 0 or 0 in header.shape:

@@ -44,7 +44,8 @@ def read_matlab(source: Source) -> tuple[Matrix, Matrix | None]:
 
 
 def _numeric(name: str, value: Any) -> Iterator[tuple[str, Variable]]:
-    if not (isinstance(value, np.ndarray) or scipy.sparse.issparse(value)):
+    # SciPy gives objects, such as strings and tables, as subclasses that hold internal numbers.
+    if not (type(value) is np.ndarray or scipy.sparse.issparse(value)):
         return
     if value.dtype.kind in "biufc":
         yield name, Variable(value.shape, lambda: value)

@@ -18,6 +18,10 @@ class FileError(ValueError):
     """A refusal that is already worded for the user."""
 
 
+class LimitError(FileError):
+    """A refusal because of `max_bytes`."""
+
+
 def option(name: str, value: object = ...) -> str:
     """Spell an option for both Python and the command line."""
     flag = name.replace("_", "-")
@@ -107,8 +111,10 @@ class Source:
         with self.path.open("rb") as file:
             return file.read(size)
 
-    def error(self, message: str, line: int | None = None) -> FileError:
-        return FileError(f"{self.name}{f', line {line}' if line else ''}: {message}")
+    def error(
+        self, message: str, line: int | None = None, kind: type[FileError] = FileError
+    ) -> FileError:
+        return kind(f"{self.name}{f', line {line}' if line else ''}: {message}")
 
     def note(self, message: str) -> None:
         self.options.report(f"{self.name}: {message}")
@@ -125,6 +131,7 @@ class Source:
                 f"{self.options.max_bytes:,.0f}; if you trust the file, raise "
                 f"{option('max_bytes')}",
                 line,
+                LimitError,
             )
 
     @contextmanager
@@ -132,7 +139,7 @@ class Source:
         """Word the failure of another library's reader, which may be of any type."""
         try:
             yield
-        except FileError:
+        except (FileError, MemoryError):
             raise
         except Exception as cause:
             if isinstance(cause, OSError) and cause.errno not in (None, 22):

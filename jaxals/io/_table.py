@@ -9,7 +9,11 @@ from jaxals.io._source import Source, listed, option, quoted
 from jaxals.io._table_values import is_number, to_array
 
 _INDEX_NAMES = {"", "#", "unnamed: 0", "index", "idx", "id", "row", "no", "no.", "nr"}
-_MISSING = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|null|none|#.*[!?]|#n/a", re.IGNORECASE)
+_TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
+_NOT_A_NAME = re.compile(
+    r"(?i:[+-]?(nan|inf|infinity)|n/a|null|none|true|false|#.*[!?]|#n/a)|NA|na|[-?.]"
+    r"|[-+.]?\d[-+.,\d]*\S?\d*|[-+]?\d\w?\d*[.,\uff0e]\d.*"
+)
 
 
 def read_table(source: Source, lines: list[str]) -> tuple[np.ndarray, list[str]]:
@@ -31,7 +35,7 @@ def read_table(source: Source, lines: list[str]) -> tuple[np.ndarray, list[str]]
         labels or source.options.index_column or _r_style(lines, above, counts, delimiter)
     ):
         names = ["", *names]  # R and pandas leave out the name of the row labels
-    if len(names) > width and delimiter != " ":
+    if len(names) > width and delimiter != " " and not any(map(is_number, names)):
         raise source.error(
             f"the header has {len(names)} names but the rows have {width} cells; "
             f"if it is a title, set {option('skip_rows', above[-1].line)}",
@@ -55,7 +59,11 @@ def read_table(source: Source, lines: list[str]) -> tuple[np.ndarray, list[str]]
     if index:
         source.note(f"skipped the first column as row labels: {listed(first)}")
         rows, names = [Row(row.line, row.cells[1:]) for row in rows], names[1:]
-    return to_array(source, rows, delimiter, 2 if index else 1), names
+    A = to_array(source, rows, delimiter, 2 if index else 1)
+    if index and len(A) > 1 and _TOTAL.fullmatch(first[-1]):
+        source.skipped("a row of totals", [rows[-1].line])
+        A = A[:-1]
+    return A, names
 
 
 def _r_style(lines: list[str], above: list[Row], counts: bool, delimiter: str) -> bool:
@@ -66,9 +74,7 @@ def _r_style(lines: list[str], above: list[Row], counts: bool, delimiter: str) -
 
 def _is_text(cell: str) -> bool:
     """Whether a cell is a name, rather than a number, a mistyped number or a missing one."""
-    if not cell or is_number(cell) or _MISSING.fullmatch(cell):
-        return False
-    return not re.fullmatch(r"[-+.]?[0-9][-+.,0-9]*\S?[0-9]*|[-?.]", cell)
+    return bool(cell) and not (_NOT_A_NAME.fullmatch(cell[:100]) or is_number(cell))
 
 
 def _counts(cells: list[str], starts: tuple[int, ...] = (0, 1)) -> bool:
@@ -79,20 +85,27 @@ def _split_header(source: Source, rows: list[Row]) -> tuple[list[Row], list[Row]
     """The rows above the numbers, and the rest."""
     width = sum(map(bool, rows[-1].cells))
 
-    def is_heading(cells: list[str]) -> bool:
-        filled = [cell for cell in cells if cell]
-        if not filled or not any(map(_is_text, filled)):
+    labelled = _is_text(rows[-1].cells[0])
+
+    def is_heading(k: int) -> bool:
+        filled = [cell for cell in rows[k].cells if cell]
+        if not filled:
+            return k + 1 < len(rows) and _is_text(rows[k + 1].cells[0])
+        if not any(map(_is_text, filled)):
             return False
+        previous = rows[k - 1].cells if k else []
+        if len(previous) == width and all(map(_is_text, previous)):
+            # Under a whole header comes a second one, such as units, or else a damaged row.
+            if width == 1:
+                return not re.search(r"(?<!\S)[-+]?\d", " ".join(filled))
+            return all(map(_is_text, filled)) and (len(filled) == width or not labelled)
         if not any(map(is_number, filled)):
             return all(map(_is_text, filled[1:])) or len(filled) != width
         # A title may hold a number, as in "Run 3", but a row of the table starts as the last does.
-        return (
-            _is_text(filled[0])
-            and not _is_text(rows[-1].cells[0])
-            and (len(filled) != width or sum(map(_is_text, filled)) > 1)
-        )
+        unlike_data = len(filled) != width or sum(map(_is_text, filled)) > 1
+        return _is_text(filled[0]) and not labelled and unlike_data
 
-    start = next((k for k, row in enumerate(rows) if not is_heading(row.cells)), len(rows))
+    start = next((k for k in range(len(rows)) if not is_heading(k)), len(rows))
     header = source.options.header
     if start < len(rows) - 1 and header is not False:
         named = start > 0 and sum(map(bool, rows[start - 1].cells)) >= max(width - 1, 2)
@@ -136,9 +149,11 @@ def _check_commas(source: Source, rows: list[Row], names: list[str]) -> None:
     split = [(line, text) for line, text in texts if "," in text]
     if not split:
         return
-    decimals = all(re.fullmatch(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?", text) for _, text in texts)
+    decimals = all(
+        re.fullmatch(r"[+-]?\d+( \d{3})*(,\d+([eE][+-]?\d+)?)?", text) for _, text in texts
+    )
     thousands = all(re.fullmatch(r"[+-]?[1-9]\d{0,2}(,\d{3})+", text) for _, text in split)
-    padded = any(re.search(r",0\d|^-0,", text) for _, text in split)
+    padded = any(re.search(r",0\d|^-0,| ", text) for _, text in split)
     one_mark = all(text.count(",") == 1 for _, text in split)
     ragged = len(split) < len(texts)
     if not (decimals or (thousands and padded)):
@@ -172,5 +187,7 @@ def _rectangle(source: Source, rows: list[Row], names: list[str]) -> tuple[list[
         margin = 0
     if margin:
         source.note(f"skipped {margin} empty column{'s' * (margin > 1)} on the left")
+    if all(len(row.cells) > width for row in rows):
+        source.note("skipped an empty column on the right")
     trimmed = [Row(line, cells[margin:width]) for line, cells in rows]
     return trimmed, names[margin : extent(names)]

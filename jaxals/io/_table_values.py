@@ -28,7 +28,7 @@ def to_array(source: Source, rows: list[Row], delimiter: str, first_column: int)
             for column, cell in enumerate(cells, first_column):
                 number = parse_number(cell, decimal)
                 if number is None or not cmath.isfinite(number):
-                    raise source.error(_fault(cell, column, decimal, line == rows[0].line), line)
+                    raise source.error(_fault(cell, column, decimal, line, rows[0].line), line)
                 numbers.append(number)
             row = np.array(numbers)
         values.append(row)
@@ -45,15 +45,17 @@ def _plain(cells: list[str]) -> np.ndarray | None:
     return row if np.isfinite(row).all() else None
 
 
-def _fault(cell: str, column: int, decimal: str, first_row: bool) -> str:
+def _fault(cell: str, column: int, decimal: str, line: int, first_line: int) -> str:
     found = f"holds {quoted(cell)}, not a finite number" if cell else "is empty"
-    advice = ["correct it" if cell else "fill it in"]
+    advice = ["correct it or remove the column" if cell else "fill it in"]
     if is_number(cell) and parse_number(cell, decimal) is None:
         advice.append(
             f"the decimal mark is taken to be {decimal!r}, which {option('decimal')} sets"
         )
-    elif first_row:
-        advice.append(f"if the row is a header set {option('header', True)}")
+    elif line == first_line:
+        advice.append(
+            f"if the row is not data set {option('header', True)} or {option('skip_rows', line)}"
+        )
     if column == 1:
         advice.append(f"if the column holds labels set {option('index_column', True)}")
     return f"column {column} {found}; {'; '.join(advice)}"

@@ -1,0 +1,158 @@
+import numpy as np
+import pytest
+
+from jaxals import io
+
+A = [[1.5, -2], [3, 4000.25], [5, 6]]
+CLEAN = "1.5,-2\n3,4000.25\n5,6\n"
+NAMED = "café,y\n" + CLEAN
+
+
+@pytest.mark.parametrize(
+    ("content", "note"),
+    [
+        *((CLEAN.replace(",", mark), None) for mark in (",", ";", "\t", "  ", "|", ", ", ",\t")),
+        *((CLEAN.replace("\n", end), None) for end in ("\r\n", "\r")),
+        (CLEAN.replace("\n", ",\n"), "empty column"),
+        ("K,Na\nmg,mg\n" + CLEAN, "header"),
+        ("p,1.5,-2\nq,3,4000.25\nr,5,6\nTotal,9.5,4004.25\n", "totals on line 4"),
+        *((NAMED.encode(name), "café") for name in ("utf-8-sig", "utf-16", "utf-16-le", "cp1252")),
+        *((CLEAN.replace(",", d).replace(".", ","), "decimal") for d in ";\t "),
+        ("sep=;\n1,5;-2\n3;4.000,25\n5;6\n", "decimal"),
+        ('"1.5","-2"\n"3","4,000.25"\n"5","6"', None),
+        ('"1,5",-2\n3,"4000,25"\n5,6\n', "decimal"),
+        ("Run 3; final\n\n" + NAMED, "title on line 1"),
+        ("Results, 2024, final\n" + CLEAN, "title on line 1"),
+        ("Results\n" + CLEAN, "title on line 1"),
+        ('"two\nlines",y\n' + CLEAN, "header"),
+        ("# a\n1.5,-2 # b\n% c\n3,4000.25\n5,6\n", "comments on lines 1, 2, 3"),
+        ("1.5,-2\n,\n3,4000.25\n\n5,6\n", "empty rows on lines 2, 4"),
+        (",0,1\n0,1.5,-2\n1,3,4000.25\n2,5,6\n", "row labels"),
+        (",u,v\n7,1.5,-2\n2,3,4000.25\n9,5,6\n", "row labels"),
+        ("id,u,v\n1,1.5,-2\n2,3,4000.25\n3,5,6\n", "row labels"),
+        ('"V1" "V2"\n"1" 1.5 -2\n"2" 3 4000.25\n"3" 5 6\n', "row labels"),
+        ("p,1.5,-2\nq,3,4000.25\nr,5,6\n", "row labels"),
+        (",,\n,u,v\n,1.5,-2\n,3,4000.25\n,5,6\n", "empty column"),
+        ("0.15D+01 \u22122\n3 4000.25\n5 6\n\x1a", None),
+    ],
+)
+def test_table_spellings(write, read, notes, content, note):
+    assert read(write(content, "A.CSV")) == (A, None)
+    assert note in " ".join(notes) if note else not notes
+
+
+@pytest.mark.parametrize(
+    ("text", "message", "options", "expected"),
+    [
+        ("1,234\n5,678\n", "line 1.*--decimal ,", {"decimal": ","}, [[1.234], [5.678]]),
+        ("1,234\n", "line 1.*--delimiter ,", {"delimiter": ","}, [[1, 234]]),
+        ("x\n1,5\n2,5\n", "line 2.*--decimal ,", {"decimal": ","}, [[1.5], [2.5]]),
+        ("1;2\n1,234;5\n", "line 2.*--decimal", {"decimal": "."}, [[1, 2], [1234, 5]]),
+        ("1 234,5\n", "line 1.*--delimiter", {"delimiter": ";"}, [[1234.5]]),
+        ("1 234,5\n1,5\n", "line 1.*ambiguous", {"delimiter": ";"}, [[1234.5], [1.5]]),
+        ("1.234;5\n", "line 1.*--decimal", {"decimal": ","}, [[1234, 5]]),
+        ("0,1,2\n4,5,6\n", "line 1.*--header", {"header": True}, [[4, 5, 6]]),
+        ("0,1,2\n4,5,6\n", "--no-header", {"header": False}, [[0, 1, 2], [4, 5, 6]]),
+        ("x,2020\n4.5,5\n", "line 1.*--header", {"header": True}, [[4.5, 5]]),
+        ("7\n1 2\n", "line 2.*--skip-rows", {"skip_rows": 1}, [[1, 2]]),
+        ("1,2.5\nb,3\n4,5\n", "--index-column", {"index_column": True}, [[2.5], [3], [5]]),
+    ],
+)
+def test_an_option_settles_each_ambiguity(write, read, text, message, options, expected):
+    with pytest.raises(ValueError, match=message):
+        read(write(text))
+    assert read(write(text), **options)[0] == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("1,2,3\n4,,6\n", "line 2: column 2 is empty"),
+        (",2,3\n4,5,6\n", "line 1: column 1 is empty"),
+        ("1,2,3\n4,5\n", "line 2: this row has 2 cells"),
+        ("1,x,3\n4,5,6\n", "line 1: column 2 holds 'x'"),
+        ("x,2,3\n4,5,6\n", "line 1: column 1 holds 'x'"),
+        ("NA,NA,3\n4,5,6\n", "line 1: column 1 holds 'NA'"),
+        ("1,2,3\n#N/A,5,6\n", "line 2: column 1"),
+        ("\t2\n3\t\n", "line 2: this row has 1"),
+        ("b\nabout 1.5\n2\n", "line 3: this row has 1 cells but line 2 has 2"),
+        ("10.5kg\n2\n", "line 1: column 1"),
+        ("name,v\nann,\nbob,2\n", "line 3: this row has 2 cells but line 2 has 1"),
+        ("nan\n1\n", "line 1: column 1"),
+        ('1\n""\n2\n', "line 2: column 1 is empty"),
+        ("1 1e999\n", "line 1: column 2"),
+        ("1,5;2\n2.5;3\n", "line 2: .*--decimal"),
+        ('1,2,3\n"4,5,6\n', "line 2: .*quotes"),
+        ("a,b,c\n1.5,2\n", "line 1: the header has 3 names"),
+        ("# Created by Octave\n# type: sparse matrix\n1 1 2\n", "line 2: .*-v7"),
+        ("", "is empty"),
+        ("u,v\n", "no row of numbers"),
+        ("1 1:2 1:3\n", "line 1: feature 1 appears twice"),
+        ("1 1:2\n1 2:\n", "line 2: '' is not a finite"),
+        ("1 1:2\n2:3\n", "line 2: expected a label"),
+        ("1 99999999999:2\n", "line 1: .*--max-bytes"),
+    ],
+)
+def test_damage(write, text, message):
+    with pytest.raises(ValueError, match=f"a.txt.*{message}"):
+        io.load(write(text))
+
+
+@pytest.mark.parametrize("column", ["y", 2, "2", -1])
+def test_a_column_as_b(write, read, column):
+    assert read(write(NAMED), rhs_column=column) == ([[1.5], [3], [5]], [-2, 4000.25, 6])
+
+
+def test_a_counting_column_is_kept_and_reported(write, read, notes):
+    assert read(write("1 5\n2 6\n3 7\n"))[0] == [[1, 5], [2, 6], [3, 7]]
+    assert "--index-column" in notes[0]
+
+
+def test_complex_cells(tmp_path, write, read):
+    np.savetxt(tmp_path / "z.txt", [[1 - 2j, 3j]])
+    assert read(tmp_path / "z.txt")[0] == read(write("1-2i,3i\n"))[0] == [[1 - 2j, 3j]]
+
+
+def test_a_named_code_page(write, read):
+    path = write("ж,я\n1,2\n".encode("cp1251"))
+    assert read(path, encoding="cp1251", rhs_column="я") == ([[1]], [2])
+
+
+def test_libsvm(write, read):
+    path = write("# c\r\n-1\r\n+2.5 qid:1 3:4 1:.5 # d\r\n".encode("utf-16"))
+    assert read(path) == ([[0, 0, 0], [0.5, 0, 4]], [-1, 2.5])
+    assert read(write("1 0:7 1:8\n"), features=3) == ([[7, 8, 0]], [1])
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("b\n1\n2.5\n", [1, 2.5]),
+        ("1 2.5\n", [1, 2.5]),
+        (",0\n0,1\n1,2.5\n", [1, 2.5]),
+        ("1 2\n3 4\n", [[1, 2], [3, 4]]),
+        ("1 1:9\n2.5 1:9\n", [1, 2.5]),
+        ("%%MatrixMarket vector coordinate real general\n2 1\n2 5\n", [0, 5]),
+    ],
+)
+def test_load_rhs(write, text, expected):
+    assert io.load_rhs(write(text)).tolist() == expected
+
+
+def test_a_rhs_with_commas_is_not_taken_for_two(write):
+    with pytest.raises(ValueError, match="--decimal ,"):
+        io.load_rhs(write("1,5\n2,5\n"))
+
+
+def test_reports_are_logged_by_default(write, caplog):
+    io.load(write("u,v\n1,2\n"))
+    assert [(r.name, r.levelname) for r in caplog.records] == [("jaxals.io", "WARNING")]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"format": "xls"}, {"decimal": ";"}, {"encoding": "hex"}, {"header": 0}, {"rhs_column": 0}],
+)
+def test_bad_options_are_named(write, options):
+    with pytest.raises((ValueError, TypeError), match=next(iter(options))):
+        io.load(write(CLEAN), **options)
