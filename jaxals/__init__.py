@@ -1,1 +1,31 @@
-"""Randomized sketching solvers for Ax = b."""
+"""Randomized sketching solvers for Ax = b: sketch-and-project, penalty and augmented Lagrangian."""
+
+from jaxals import io, metrics, problems, sampling, sketches
+from jaxals._methods import Info, Method, State, als, ps, ridge, schedule, sp
+from jaxals._process import configure
+from jaxals._run import run
+from jaxals._sweep import SweepResult, sweep
+from jaxals._tune import tune
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Info",
+    "Method",
+    "State",
+    "SweepResult",
+    "als",
+    "configure",
+    "io",
+    "metrics",
+    "problems",
+    "ps",
+    "ridge",
+    "run",
+    "sampling",
+    "schedule",
+    "sketches",
+    "sp",
+    "sweep",
+    "tune",
+]

@@ -1,0 +1,1 @@
+"""Times jaxals beside its peers: `python -m benchmarks --help`."""

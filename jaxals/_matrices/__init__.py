@@ -1,0 +1,20 @@
+"""The only layer that tells dense from sparse."""
+
+from jaxals._matrices.base import Matrix, add_at
+from jaxals._matrices.convert import as_matrix, as_system_data, common_dtype, is_sparse
+from jaxals._matrices.dense import Dense
+from jaxals._matrices.positive import Positive, as_positive, check_positive, covariance_root
+
+__all__ = [
+    "Dense",
+    "Matrix",
+    "Positive",
+    "add_at",
+    "as_matrix",
+    "as_positive",
+    "as_system_data",
+    "check_positive",
+    "common_dtype",
+    "covariance_root",
+    "is_sparse",
+]

@@ -1,0 +1,96 @@
+"""Dense matrices."""
+
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxals._matrices.base import Matrix
+from jaxals._pytree import at, static
+from jaxals._transforms import squared
+
+
+class Dense(Matrix):
+    """A matrix stored as one array.
+
+    `take` returns only the row numbers, since copying rows ahead of a loop costs more than reading
+    them in place. Derivatives prefer the copy: a read inside the loop adds a whole m x n
+    cotangent at every step.
+    """
+
+    sparse: ClassVar[bool] = False
+    array: jax.Array
+    copies: bool = static(default=False)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.array.shape[-2], self.array.shape[-1]
+
+    @property
+    def stored(self) -> jax.Array:
+        return self.array
+
+    def __matmul__(self, x: jax.Array) -> jax.Array:
+        return self.array @ x
+
+    def adjoint_times(self, y: jax.Array) -> jax.Array:
+        return (y.conj().T @ self.array).conj().T
+
+    def adjoint(self) -> Self:
+        return self.replace(array=self.array.conj().T)
+
+    def squared_row_norms(self) -> jax.Array:
+        return squared(self.array).sum(axis=1)
+
+    def diagonal(self) -> jax.Array:
+        return jnp.diagonal(self.array)
+
+    def to_dense(self) -> jax.Array:
+        return self.array
+
+    def to_host(self) -> Any:
+        return np.asarray(self.array)
+
+    def eager(self) -> Self:
+        return self.replace(copies=True)
+
+    def take(self, indices: jax.Array) -> jax.Array:
+        return self._read(indices) if self.copies else indices
+
+    def dot(self, rows: jax.Array, x: jax.Array) -> jax.Array:
+        R = self._rows(rows)
+        return R @ x if len(R) > 1 else _dot(R[0], x)[None]
+
+    def add(self, rows: jax.Array, x: jax.Array, u: jax.Array) -> jax.Array:
+        R = self._rows(rows).conj()
+        return x + (u @ R if len(R) > 1 else u[0] * R[0])
+
+    def gram(self, rows: jax.Array) -> jax.Array:
+        R = self._rows(rows)
+        return R @ R.conj().T
+
+    def entries(self, rows: jax.Array, columns: jax.Array) -> jax.Array:
+        return rows[:, columns] if rows.ndim == 2 else self.array[rows[:, None], columns[None, :]]
+
+    def clip(self, rows: Any, x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+        return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
+
+    def _rows(self, rows: jax.Array) -> jax.Array:
+        return rows if rows.ndim == 2 else self._read(rows)
+
+    def _read(self, indices: jax.Array) -> jax.Array:
+        if indices.size == 1:
+            return at(self.array, indices[0])[None]
+        return self.array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _dot(a: jax.Array, x: jax.Array) -> jax.Array:
+    """The sum of a * x, read as four streams: XLA's own reduction waits on one accumulator."""
+    part = a.size // 4
+    if part < 8:
+        return jnp.sum(a * x)
+    first, second, third, fourth = (
+        a[j * part : (j + 1) * part] * x[j * part : (j + 1) * part] for j in range(4)
+    )
+    return jnp.sum(first + second + third + fourth) + jnp.sum(a[4 * part :] * x[4 * part :])

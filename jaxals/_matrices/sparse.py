@@ -1,0 +1,197 @@
+"""Sparse matrices in compressed rows."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import lax
+
+from jaxals._matrices.base import Matrix, add_at
+from jaxals._matrices.layout import Layout, compress
+from jaxals._pytree import at, static
+from jaxals._transforms import differentiated_as, largest, squared
+
+
+class Piece(NamedTuple):
+    """Consecutive entries of p rows. Past a row's end the value is 0 and the column is n."""
+
+    columns: jax.Array
+    values: jax.Array
+
+
+class SparseRows(NamedTuple):
+    """p rows: where they lie, and their first entries."""
+
+    start: jax.Array
+    length: jax.Array
+    head: Piece
+
+
+class Sparse(Matrix):
+    """A matrix stored as sorted (row, column, value) triples, with the start of each row.
+
+    XLA needs fixed shapes, so rows are read in pieces of `width` entries. Most rows fit in one;
+    a longer row takes more turns of a loop, and pads no other.
+    """
+
+    sparse: ClassVar[bool] = True
+    values: jax.Array
+    layout: Layout
+    n: int = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.layout.starts.shape[-1] - 1, self.n
+
+    @property
+    def stored(self) -> jax.Array:
+        return self.values
+
+    def __matmul__(self, x: jax.Array) -> jax.Array:
+        return self._sum_rows(self._scaled(self.values, x, self.layout.columns))
+
+    def adjoint_times(self, y: jax.Array) -> jax.Array:
+        terms = self._scaled(self.values.conj(), y, self.layout.rows)
+        return jax.ops.segment_sum(terms, self.layout.columns, self.n)
+
+    def adjoint(self) -> "Sparse":
+        m, n = self.shape
+        values, layout = compress(self.layout.columns, self.layout.rows, self.values.conj(), (n, m))
+        return Sparse(values, layout, m)
+
+    def squared_row_norms(self) -> jax.Array:
+        return self._sum_rows(squared(self.values))
+
+    def diagonal(self) -> jax.Array:
+        return self._sum_rows(jnp.where(self.layout.rows == self.layout.columns, self.values, 0))
+
+    def to_dense(self) -> jax.Array:
+        zeros = jnp.zeros(self.shape, self.dtype)
+        return zeros.at[self.layout.rows, self.layout.columns].add(self.values, mode="drop")
+
+    def to_host(self) -> Any:
+        starts = np.array(self.layout.starts)
+        values, columns = (np.array(a)[: starts[-1]] for a in (self.values, self.layout.columns))
+        return scipy.sparse.csr_array((values, columns, starts), shape=self.shape)
+
+    def take(self, indices: jax.Array) -> SparseRows:
+        start, end = (_read(self.layout.starts, indices + shift) for shift in (0, 1))
+        return SparseRows(start, end - start, self._piece(start, end - start, 0, self.layout.width))
+
+    def dot(self, rows: SparseRows, x: jax.Array) -> jax.Array:
+        def gather(piece: Piece, total: jax.Array, x: jax.Array) -> jax.Array:
+            return total + jnp.sum(piece.values * _read(x, piece.columns), axis=1)
+
+        return self._fold(gather, rows, jnp.zeros(rows.start.shape, x.dtype), x)
+
+    def add(self, rows: SparseRows, x: jax.Array, u: jax.Array) -> jax.Array:
+        def scatter(piece: Piece, x: jax.Array, u: jax.Array) -> jax.Array:
+            terms = piece.values.conj() * u[:, None]
+            if len(u) == 1 and _scatter_breaks_loops():
+                return _add_in_turn(x, piece.columns[0], terms[0])
+            return _scatter(x, piece.columns, terms)
+
+        return self._fold(scatter, rows, x, u)
+
+    def gram(self, rows: SparseRows) -> jax.Array:
+        p = len(rows.start)
+        if self.n <= 128 * self.layout.width:
+            # Here a product of p full rows is quicker than matching their columns.
+            def spread(piece: Piece, R: jax.Array, _: None) -> jax.Array:
+                return R.at[jnp.arange(p)[:, None], piece.columns].add(piece.values, mode="drop")
+
+            R = self._fold(spread, rows, jnp.zeros((p, self.n), self.dtype), None)
+            return R @ R.conj().T
+
+        def match(piece: Piece, M: jax.Array, others: tuple[Sparse, SparseRows]) -> jax.Array:
+            found = others[0].entries(others[1], piece.columns.ravel()).reshape(p, p, -1)
+            return M + jnp.sum(piece.values[None] * found.conj(), axis=2).T
+
+        return self._fold(match, rows, jnp.zeros((p, p), self.dtype), (self, rows))
+
+    def entries(self, rows: SparseRows, columns: jax.Array) -> jax.Array:
+        end, wanted = (rows.start + rows.length)[:, None], columns[None, :]
+
+        def halve(_: Any, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            place, half = carry
+            probe = place + half - 1
+            before = (probe < end) & (_read(self.layout.columns, probe) < wanted)
+            return jnp.where(before, place + half, place), half >> 1
+
+        levels = self.layout.longest.bit_length()
+        first = jnp.broadcast_to(rows.start[:, None], (len(end), len(columns)))
+        place, _ = lax.fori_loop(0, levels, halve, (first, jnp.int32(1 << (levels - 1))))
+        found = (place < end) & (_read(self.layout.columns, place) == wanted)
+        return jnp.where(found, _read(self.values, place), 0)
+
+    def clip(self, rows: SparseRows, x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+        def confine(piece: Piece, x: jax.Array, bounds: tuple[jax.Array, jax.Array]) -> jax.Array:
+            v, low, high = (_read(a, piece.columns) for a in (x, *bounds))
+            inside = jnp.where(v < low, low, jnp.where(v > high, high, v))
+            return x.at[piece.columns].set(inside, mode="drop")
+
+        return self._fold(confine, rows, x, (lower, upper))
+
+    def _sum_rows(self, terms: jax.Array) -> jax.Array:
+        return jax.ops.segment_sum(terms, self.layout.rows, self.shape[0], indices_are_sorted=True)
+
+    @staticmethod
+    def _scaled(values: jax.Array, x: jax.Array, indices: jax.Array) -> jax.Array:
+        return values.reshape(-1, *[1] * (x.ndim - 1)) * _read(x, indices)
+
+    def _piece(self, start: jax.Array, length: jax.Array, offset: Any, width: int) -> Piece:
+        def window(array: jax.Array) -> jax.Array:
+            def one(first: jax.Array) -> jax.Array:
+                return lax.dynamic_slice(array, (first,), (width,), allow_negative_indices=False)
+
+            return jax.vmap(one)(start + offset)
+
+        inside = offset + jnp.arange(width, dtype=jnp.int32)[None, :] < length[:, None]
+        columns = jnp.where(inside, window(self.layout.columns), self.n)
+        return Piece(columns, jnp.where(inside, window(self.values), 0))
+
+    def _fold(self, visit: Callable[..., Any], rows: SparseRows, carry: Any, operand: Any) -> Any:
+        """Passes `carry` through `visit(piece, carry, operand)` for every piece of the rows."""
+        width, longest = self.layout.width, self.layout.longest
+        carry = visit(rows.head, carry, operand)
+        if longest <= width:
+            return carry
+
+        def by_pieces(A: Sparse, rows: SparseRows, carry: Any, operand: Any) -> Any:
+            def turn(j: jax.Array, carry: Any) -> Any:
+                return visit(A._piece(rows.start, rows.length, j * width, width), carry, operand)
+
+            pieces = lax.div(largest(rows.length) + (width - 1), np.int32(width))
+            return lax.fori_loop(np.int32(1), pieces, turn, carry)
+
+        # Reverse mode cannot pass through a loop of unknown length.
+        def at_once(A: Sparse, rows: SparseRows, carry: Any, operand: Any) -> Any:
+            return visit(A._piece(rows.start, rows.length, width, longest - width), carry, operand)
+
+        return differentiated_as(at_once, by_pieces)(self, rows, carry, operand)
+
+
+def _read(array: jax.Array, indices: jax.Array) -> jax.Array:
+    if indices.shape == (1,):
+        return at(array, indices[0])[None]
+    return array.at[indices].get(mode="clip", wrap_negative_indices=False)
+
+
+def _scatter(x: jax.Array, columns: jax.Array, terms: jax.Array) -> jax.Array:
+    return x.at[columns].add(terms, mode="drop", wrap_negative_indices=False)
+
+
+def _scatter_breaks_loops() -> bool:
+    """Before JAX 0.12, a loop that holds a scatter runs on the CPU as many small kernels."""
+    return jax.__version_info__ < (0, 12) and jax.default_backend() == "cpu"
+
+
+def _one_by_one(x: jax.Array, columns: jax.Array, terms: jax.Array) -> jax.Array:
+    # Padding is clamped to the last entry of x, and adds zero to it.
+    return lax.fori_loop(0, len(terms), lambda j, x: add_at(x, at(columns, j), at(terms, j)), x)
+
+
+_add_in_turn = differentiated_as(_scatter, _one_by_one)

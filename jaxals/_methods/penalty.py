@@ -1,0 +1,80 @@
+"""The penalty over time: rho <- c rho, or a schedule.
+
+The update uses d = 1/rho, which is exact when rho overflows: the method is then SP. Long before
+that, rho's derivative would overflow and meet a zero in d's. So outside the square root of the
+floating-point range, where its effect is far below rounding, rho counts as a constant.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxals import _checks
+from jaxals._pytree import PyTree, is_traced, static
+
+
+def _moderate(rho: jax.Array) -> jax.Array:
+    limit = float(jnp.finfo(rho.dtype).max) ** 0.5
+    return (rho < limit) & (rho > 1 / limit)
+
+
+def reciprocal(rho: jax.Array) -> jax.Array:
+    """d = 1/rho, kept finite as rho underflows."""
+    limits, moderate = jnp.finfo(rho.dtype), _moderate(rho)
+    extreme = jnp.maximum(lax.stop_gradient(rho), float(limits.tiny / limits.eps))
+    return 1 / jnp.where(moderate, rho, extreme)
+
+
+def grown(rho: jax.Array, c: jax.Array) -> jax.Array:
+    """c rho."""
+    moderate = _moderate(rho)
+    return jnp.where(moderate, jnp.where(moderate, rho, 1) * c, lax.stop_gradient(rho * c))
+
+
+def scheduled(function: Any, c: jax.Array, count: jax.Array, laps: jax.Array) -> jax.Array:
+    """function(k) c^k."""
+    k = count
+    if count.dtype.itemsize == 4:  # schedules expect a signed count, so it stops at the largest
+        last = np.uint32(2**31 - 1)
+        k = jnp.where(laps > 0, last, jnp.minimum(count, last)).astype(jnp.int32)
+    rho = jnp.asarray(function(k), c.dtype)
+    if rho.shape != ():
+        raise ValueError(f"the schedule rho must return one number, got shape {rho.shape}")
+    exponent = k.astype(c.dtype) * jnp.log(c)
+    value = lax.stop_gradient(rho * jnp.exp(exponent))
+    moderate = _moderate(value)
+    return jnp.where(
+        moderate, jnp.where(moderate, rho, 1) * jnp.exp(jnp.where(moderate, exponent, 0)), value
+    )
+
+
+class Schedule(PyTree):
+    """A penalty given by its values at some steps."""
+
+    values: jax.Array
+    steps: tuple[int, ...] = static()
+
+    def __call__(self, count: Any) -> jax.Array:
+        """The penalty at step `count`."""
+        logs = jnp.log(self.values)
+        return jnp.exp(
+            jnp.interp(jnp.asarray(count, logs.dtype), jnp.array(self.steps, logs.dtype), logs)
+        )
+
+
+def schedule(steps: Any, values: Any) -> Schedule:
+    """A penalty schedule that takes `values` at `steps`, for use as `rho`.
+
+    It is geometric between the steps and constant outside them. Unlike an optax schedule its
+    values are leaves, so `tune` can learn them and new ones never recompile.
+    """
+    knots = tuple(_checks.integer("steps", step, least=0) for step in np.atleast_1d(steps))
+    if not knots or (np.diff(knots) <= 0).any():
+        raise ValueError(f"steps must rise and not be empty, got {knots}")
+    values = _checks.vector("values", values, len(knots), jnp.result_type(float), "one a step")
+    if not is_traced(values) and np.asarray(values).min() <= 0:
+        raise ValueError(f"values must be positive, got {np.asarray(values).min()}")
+    return Schedule(values, knots)

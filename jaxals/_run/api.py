@@ -1,0 +1,77 @@
+"""`run`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxals import _checks
+from jaxals._methods import Method, State
+from jaxals._pytree import as_pytree, is_traced
+from jaxals._run.loops import Runner
+from jaxals.sketches import System
+
+
+def run(
+    method: Method,
+    system: System,
+    state: State,
+    steps: int,
+    every: int = 1,
+    record: Callable[[System, State], Any] | None = None,
+) -> tuple[State, Any]:
+    """Takes `steps` steps: the trajectory of `lax.scan` over `method.step`, up to rounding.
+
+    It is compiled once for each shape and each `steps` and `every`. Memory grows with what is
+    recorded, not with the steps, and reverse mode sets its own checkpoints.
+
+    Args:
+        method: From `sp`, `ps`, `als` or `ridge`.
+        system: From `jaxals.sketches`.
+        state: From `method.init`, or from an earlier run.
+        steps: How many steps to take.
+        every: The steps between two records.
+        record: A function of (system, state) that returns any pytree; see `jaxals.metrics`.
+
+    Returns:
+        The last state, and the records after 0, `every`, 2 `every`, ... steps, stacked along a
+        first axis of length steps // every + 1. Without `record` the second value is None.
+    """
+    if not isinstance(method, Method):
+        raise TypeError(f"method must come from jaxals.sp, ps or als, got {type(method).__name__}")
+    method._check(system, state)
+    steps, every = _checks.integer("steps", steps, least=0), _checks.integer("every", every)
+    state, history = _run(method, system, state, checked_record(record), steps, every)
+    warn_unless_finite(state)
+    return state, history
+
+
+@functools.partial(jax.jit, static_argnames=("steps", "every"))
+def _run(method: Method, system: System, state: State, record: Any, steps: int, every: int) -> Any:
+    return Runner.prepare(method, system, steps).trajectory(state, steps, every, record)
+
+
+def checked_record(record: Any) -> Any:
+    """Returns `record` in a form that passes through `jit`."""
+    if record is not None and not callable(record):
+        raise TypeError(
+            "record must be a function of (system, state), such as metrics.residual(); "
+            f"got {type(record).__name__}"
+        )
+    return as_pytree(record)
+
+
+def warn_unless_finite(state: State) -> None:
+    """Reports a run that has failed, where its values can be seen."""
+    if is_traced((state.x, state.rho)) or not getattr(state.x, "is_fully_addressable", True):
+        return
+    if not np.isfinite(state.x).all():
+        _checks.warn(
+            "x is not finite: the iteration diverged or met NaN. Check the momentum, the "
+            "schedule, any data built under jit, and that A suits the family.",
+            RuntimeWarning,
+        )
+    elif (np.asarray(state.rho) < 0).any():
+        _checks.warn("the schedule made rho negative, which counts as 0", RuntimeWarning)

@@ -1,0 +1,46 @@
+"""Every sketch's residual, kept up to date for the rules that look at all q.
+
+The kept residuals only choose the sketch. The step itself uses a freshly computed one.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxals._methods import Method
+from jaxals._methods.state import Iterate
+from jaxals.sketches import System
+
+
+def coupling(method: Method, system: System, steps: int) -> jax.Array | None:
+    """The change of all residuals for a unit multiplier of each sketch, of shape (q, p, q, p).
+
+    None where the table is not wanted, is over the sampler's budget, or would not pay: it costs
+    qp products with A, at several times their usual speed if A is dense.
+    """
+    if system.q is None or method._has_momentum or method.bounds is not None:
+        return None
+    size = system.q * system.p
+    fits = size**2 * system.b.dtype.itemsize <= method.sampler._budget(system)
+    if not fits or steps < (size if system.A.sparse else size // 8):
+        return None
+    system = lax.stop_gradient(system)
+    x, kept = jnp.zeros(system.A.shape[1], system.b.dtype), system._keep()
+    origin = x if kept is None else (x, jnp.zeros_like(kept))
+
+    def effect(index: jax.Array, u: jax.Array) -> jax.Array:
+        change = system.move(system.select(index), origin, u)
+        return jax.jvp(system._residuals, (origin,), (change,))[1]
+
+    units = jnp.eye(system.p, dtype=x.dtype)
+    batch = max(1, min(256, 2**22 // system.A.stored.size) if system.A.sparse else 256) // system.p
+    return lax.map(
+        lambda index: jax.vmap(effect, (None, 0))(index, units),
+        jnp.arange(system.q, dtype=jnp.int32),
+        batch_size=max(1, batch),
+    )
+
+
+def residuals(system: System, it: Iterate) -> jax.Array:
+    """All residuals afresh, of shape (q, p)."""
+    return lax.stop_gradient(system)._residuals(lax.stop_gradient(it.point))

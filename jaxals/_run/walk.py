@@ -1,0 +1,94 @@
+"""The innermost loop: a stretch of steps whose draws and penalties are known."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxals._matrices import Matrix
+from jaxals._methods import Method, iteration
+from jaxals._methods.state import Iterate
+from jaxals._pytree import at
+from jaxals._run import lookahead
+from jaxals._transforms import differentiated_as
+from jaxals.sketches import System
+
+
+class Plan(NamedTuple):
+    """For each step: the sampler's draw, 1/rho, and the number of iterates in the means."""
+
+    drawn: Any
+    d: jax.Array
+    terms: jax.Array | None
+
+
+def eager(system: System) -> System:
+    """The system with matrices that read their rows when a sketch is selected."""
+
+    def is_matrix(node: Any) -> bool:
+        return isinstance(node, Matrix)
+
+    return jax.tree.map(lambda a: a.eager() if is_matrix(a) else a, system, is_leaf=is_matrix)
+
+
+@functools.cache
+def walk(lanes: int) -> Callable[..., Any]:
+    """The function (method, system, coupling, iterate, tracked, plan) -> (iterate, tracked)."""
+
+    def fast(
+        method: Method, system: System, coupling: Any, it: Iterate, tracked: Any, plan: Plan
+    ) -> Any:
+        if method.sampler._adaptive:
+            return _choosing(method, system, coupling, it, tracked, plan)[0]
+        if group := lookahead.group_size(method, system, lanes, len(plan.d)):
+            return lookahead.walk(method, system, it, plan.drawn, plan.d, group), None
+        # A stored block is read when its turn comes; copying it ahead would only cost time.
+        return _following(method, system, it, plan, ahead=system.p == 1 or system.q is None), None
+
+    def plain(
+        method: Method, system: System, coupling: Any, it: Iterate, tracked: Any, plan: Plan
+    ) -> Any:
+        if method.sampler._adaptive:
+            fixed = lax.stop_gradient((method, system, coupling, it, tracked, plan))
+            (_, tracked), indices = _choosing(*fixed)
+            plan = plan._replace(drawn=indices)
+        return _following(method, eager(system), it, plan, ahead=True), tracked
+
+    return differentiated_as(plain, fast)
+
+
+def _take(method: Method, system: System, it: Iterate, move: iteration.Move, terms: Any) -> Any:
+    after, u = iteration.update(method, system, it, move)
+    return after if terms is None else iteration.averaged(it, after, terms), u
+
+
+def _following(method: Method, system: System, it: Iterate, plan: Plan, ahead: bool) -> Iterate:
+    """Steps along given indices."""
+    prepare = functools.partial(iteration.prepare, system)
+
+    def step(it: Iterate, given: Any) -> tuple[Iterate, None]:
+        move = given[0] if ahead else prepare(*given[0])
+        return _take(method, system, it, move, given[1])[0], None
+
+    moves = jax.vmap(prepare)(plan.drawn, plan.d) if ahead else (plan.drawn, plan.d)
+    return lax.scan(step, it, (moves, plan.terms))[0]
+
+
+def _choosing(
+    method: Method, system: System, coupling: Any, it: Iterate, tracked: Any, plan: Plan
+) -> Any:
+    """Steps under an adaptive rule. Also returns the indices that it chose."""
+
+    def step(carry: tuple[Iterate, Any], now: Plan) -> Any:
+        it, tracked = carry
+        index = iteration.choose(method, system, it, now.drawn, now.d, tracked)
+        it, u = _take(method, system, it, iteration.prepare(system, index, now.d), now.terms)
+        if tracked is not None:
+            effects = at(coupling, index)
+            tracked += u[0] * effects[0] if system.p == 1 else jnp.tensordot(u, effects, 1)
+        return (it, tracked), index
+
+    return lax.scan(step, (it, tracked), plan)

@@ -1,0 +1,69 @@
+"""What a sweep returns."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxals._methods import State
+from jaxals._pytree import PyTree, static
+
+
+class SweepResult(PyTree):
+    """The records of a sweep.
+
+    Attributes:
+        values: What `record` returned, each leaf of shape (*grid, seeds, records, ...). None
+            without `record`, or with keep="moments".
+        final: The last states, each field of shape (*grid, seeds, ...). None with keep="moments".
+        steps: The step number of each record.
+        seeds: The number of seeds.
+    """
+
+    values: Any
+    final: State | None
+    steps: Any
+    seeds: int = static()
+    _names: tuple[str, ...] = static()
+    _axes: tuple[Any, ...]
+    _moments: tuple[Any, Any] | None  # the mean, and the sum of squared deviations from it
+
+    @property
+    def grid(self) -> dict[str, Any]:
+        """The values of each swept parameter, in the order of the axes."""
+        return dict(zip(self._names, self._axes, strict=True))
+
+    def mean(self) -> Any:
+        """The mean over seeds, of shape (*grid, records, ...)."""
+        return self._over_seeds(jnp.mean) if self._moments is None else self._moments[0]
+
+    def variance(self) -> Any:
+        """The unbiased variance over seeds."""
+        if self.seeds < 2:
+            raise ValueError(
+                "a variance or a standard error needs at least 2 seeds, but there is 1"
+            )
+        if self._moments is None:
+            return self._over_seeds(lambda leaf, axis: jnp.var(leaf, axis, ddof=1))
+        return jax.tree.map(lambda total: total / (self.seeds - 1), self._moments[1])
+
+    def stderr(self) -> Any:
+        """The standard error of `mean`."""
+        return jax.tree.map(lambda variance: jnp.sqrt(variance / self.seeds), self.variance())
+
+    def quantile(self, q: Any) -> Any:
+        """The q-quantile over seeds. Several q give a new first axis."""
+        if self._moments is not None:
+            raise ValueError("quantiles need every seed's values; sweep with keep='all'")
+        q = jnp.asarray(q, float)
+        if not isinstance(q, jax.core.Tracer) and not ((q >= 0) & (q <= 1)).all():
+            raise ValueError(f"q must lie in [0, 1], got {q}")
+        return self._over_seeds(lambda leaf, axis: jnp.quantile(leaf, q, axis))
+
+    def _over_seeds(self, reduce: Callable[[Any, int], Any]) -> Any:
+        if self.values is None:
+            raise ValueError("this sweep recorded nothing; give it record=, such as a metric")
+        # Counted from `steps`, the axis stays right for a result that `vmap` has stacked.
+        axis = len(self._names) + jnp.ndim(self.steps) - 1
+        return jax.tree.map(lambda leaf: reduce(leaf, axis), self.values)

@@ -1,0 +1,65 @@
+"""Tools that keep loops and branches cheap under `grad` and `vmap`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+
+
+def differentiated_as(plain: Callable[..., Any], fast: Callable[..., Any]) -> Callable[..., Any]:
+    """Joins two ways to compute one function: `fast` for values and `plain` for derivatives.
+
+    Both take the same pytrees, and neither may close over a traced value. Arguments that are not
+    being differentiated stay constants, so a large matrix never gets a tangent of zeros.
+    """
+    joined = jax.custom_jvp(lambda *arguments: fast(*arguments))
+
+    @functools.partial(joined.defjvp, symbolic_zeros=True)
+    def rule(primals: Any, tangents: Any) -> Any:
+        leaves, tree = jax.tree.flatten(primals)
+        moving = {
+            place: tangent
+            for place, tangent in enumerate(jax.tree.leaves(tangents))
+            if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+        }
+
+        def of_moving(moved: dict[int, Any]) -> Any:
+            return plain(*tree.unflatten(moved.get(*pair) for pair in enumerate(leaves)))
+
+        return jax.jvp(of_moving, ({place: leaves[place] for place in moving},), (moving,))
+
+    return joined
+
+
+@jax.custom_batching.custom_vmap
+def largest(counts: jax.Array) -> jax.Array:
+    """The maximum of integers or flags, taken over every enclosing `vmap` too.
+
+    A batched trip count or predicate makes `vmap` run both branches and copy the whole carry at
+    each turn. One that the batch shares leaves the loop or the branch as it is.
+    """
+    return jnp.max(counts)
+
+
+@largest.def_vmap
+def _largest_of_batch(size: int, batched: Any, counts: jax.Array) -> tuple[jax.Array, bool]:
+    return largest(counts), False
+
+
+def safe_sqrt(square: jax.Array) -> jax.Array:
+    """A square root whose derivative at zero is zero."""
+    zero = square == 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))
+
+
+def squared(v: jax.Array) -> jax.Array:
+    """The squared modulus of each entry, smooth at zero."""
+    return (v * v.conj()).real
+
+
+def inner(u: jax.Array, v: jax.Array) -> jax.Array:
+    """The real part of u'v."""
+    return jnp.sum((u.conj() * v).real)

@@ -1,0 +1,123 @@
+"""Rules that draw each index independently of the past."""
+
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxals import _checks, _random
+from jaxals._pytree import is_traced
+from jaxals.sampling._sampler import Sampler, Tick, length, words
+from jaxals.sketches import System
+
+
+class Uniform(Sampler):
+    """Every sketch alike, or the family's own distribution."""
+
+    def check(self, system: System) -> None:
+        """Applies to every family."""
+
+    def draw(self, system: System, tick: Tick) -> Any:
+        return system.draw(tick.key) if system.q is None else _random.index(words(tick), system.q)
+
+    def probabilities(self, system: System, d: jax.Array) -> jax.Array | None:
+        return None if system.q is None else jnp.full(system.q, 1 / system.q, system.b.real.dtype)
+
+
+class SquaredNorm(Sampler):
+    """In proportion to |Y_i|_F^2."""
+
+    def draw(self, system: System, tick: Tick) -> jax.Array:
+        return _tables(system).by_size.draw(words(tick))
+
+    def probabilities(self, system: System, d: jax.Array) -> jax.Array:
+        return _normalised(_tables(system).sizes)
+
+
+class Convenient(Sampler):
+    """In proportion to d + |Y_i|_F^2: a mixture of the two rules above."""
+
+    _follows_rho: ClassVar[bool] = True
+
+    def draw(self, system: System, tick: Tick) -> jax.Array:
+        q, tables, random = length(system), _tables(system), words(tick)
+        coin = _random.fraction(_random.block(random, 0, 0)[0], tick.d.dtype)
+        evenly = coin * (tick.d + tables.total / q) < tick.d
+        return jnp.where(evenly, _random.index(random, q), tables.by_size.draw(random))
+
+    def probabilities(self, system: System, d: jax.Array) -> jax.Array:
+        return _normalised(d + _tables(system).sizes)
+
+
+class Weighted(Sampler):
+    """In proportion to given weights."""
+
+    weights: jax.Array
+    _table: _random.Table
+
+    def check(self, system: System) -> None:
+        super().check(system)
+        if self.weights.shape != (system.q,):
+            raise ValueError(
+                f"p must have {system.q} weights, one for each sketch, got {self.weights.size}"
+            )
+
+    def draw(self, system: System, tick: Tick) -> jax.Array:
+        return self._table.draw(words(tick))
+
+    def probabilities(self, system: System, d: jax.Array) -> jax.Array:
+        return _normalised(self.weights).astype(system.b.real.dtype)
+
+    def replace(self, **changes: Any) -> Self:
+        if "weights" in changes:
+            changes["_table"] = _random.table(changes["weights"])
+        return super().replace(**changes)
+
+
+def _tables(system: System) -> Any:
+    return system._with_tables()._tables
+
+
+def _normalised(weights: jax.Array) -> jax.Array:
+    top = jax.lax.stop_gradient(weights.max())
+    weights = jnp.where(top > 0, weights / jnp.where(top > 0, top, 1), 1)
+    return weights / weights.sum()
+
+
+def uniform() -> Sampler:
+    """Draws each sketch with probability 1/q. A family with no end draws its own."""
+    return Uniform()
+
+
+def squared_norm() -> Sampler:
+    """Draws sketch i in proportion to |Y_i|_F^2 = tr(G^-1 M_i); for rows, to |a_i|^2."""
+    return SquaredNorm()
+
+
+def convenient() -> Sampler:
+    """Draws sketch i with probability (1 + rho |Y_i|_F^2) / (q + rho sum_j |Y_j|_F^2).
+
+    This is eq. 46 with its denominator corrected. It follows rho as that changes, and under SP it
+    is `squared_norm`.
+    """
+    return Convenient()
+
+
+def weighted(p: Any) -> Sampler:
+    """Draws sketch i in proportion to p[i]. The q weights need not sum to one; 0 is never drawn."""
+    weights = _checks.numbers("p", p)
+    if weights.ndim != 1 or weights.size == 0 or np.iscomplexobj(weights):
+        raise ValueError(
+            f"p must be a real vector of weights, got {weights.dtype} of shape {weights.shape}"
+        )
+    if not is_traced(weights):
+        _checks.magnitude("p", weights)
+        host = np.asarray(weights)
+        if host.min() < 0:
+            raise ValueError(f"p must not be negative, but p[{host.argmin()}] = {host.min()}")
+        if host.max() == 0:
+            raise ValueError("p must have a positive weight, but all are zero")
+    dtype = np.float32 if weights.dtype == np.float32 else jnp.result_type(float)
+    weights = _checks.cast("p", weights, dtype)
+    return Weighted(weights, _random.table(weights))

@@ -1,0 +1,97 @@
+"""What a sampling rule supplies to the methods."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+
+from jaxals import _random
+from jaxals._pytree import PyTree
+from jaxals.sketches import System
+
+
+class Tick(NamedTuple):
+    """All that a draw may depend on. None of it needs x, so `run` draws many steps at once.
+
+    Attributes:
+        root: The key of the run.
+        count: The number of this step.
+        laps: How often a 32-bit count has wrapped.
+        d: 1/rho at this step.
+    """
+
+    root: jax.Array
+    count: jax.Array  # type: ignore[assignment]
+    laps: jax.Array
+    d: jax.Array
+
+    @property
+    def key(self) -> jax.Array:
+        """A key that no other step of the run gets."""
+        return jax.random.wrap_key_data(self._words(self.count), impl="threefry2x32")
+
+    def _words(self, count: jax.Array) -> jax.Array:
+        high = (count >> 32).astype(jnp.uint32) if count.dtype.itemsize == 8 else self.laps
+        root = jax.random.key_data(self.root)[-2:]
+        return _random.block(root, high, count.astype(jnp.uint32))
+
+
+class Scores(Protocol):
+    """What an adaptive rule may ask about the iterate. Without indices, about all q sketches."""
+
+    def losses(self, indices: jax.Array | None = None) -> jax.Array:
+        """The sketched losses f_i(x, z, rho)."""
+
+    def distances(self, indices: jax.Array | None = None) -> jax.Array:
+        """The squared B-distances from x to the solutions of each sketched system."""
+
+
+class Sampler(PyTree, abc.ABC):
+    """A rule that gives each step the index of its sketch.
+
+    To add a rule, subclass this and supply `draw`. A rule that looks at the iterate also supplies
+    `choose`. A subclass is a frozen dataclass and a pytree.
+    """
+
+    _follows_rho: ClassVar[bool] = False  # runs with one key but other penalties draw differently
+
+    @abc.abstractmethod
+    def draw(self, system: System, tick: Tick) -> Any:
+        """Returns the index, or whatever `choose` needs, from `tick.key` and `tick.count`."""
+
+    def choose(self, system: System, drawn: Any, scores: Scores) -> Any:
+        """Turns what was drawn into the index. By default they are the same."""
+        return drawn
+
+    def check(self, system: System) -> None:
+        """Raises ValueError if the rule cannot apply. By default it needs a finite family."""
+        if system.q is None:
+            raise ValueError(
+                f"sampler {type(self).__name__} chooses among a finite list of sketches, but the "
+                f"family {type(system).__name__} draws a fresh one at each step; use "
+                "sampling.uniform(), or a finite family such as sketches.row_blocks"
+            )
+
+    def probabilities(self, system: System, d: jax.Array) -> jax.Array | None:
+        """The chance of each index at d = 1/rho, if draws are independent; otherwise None."""
+        return None
+
+    @property
+    def _adaptive(self) -> bool:
+        return type(self).choose is not Sampler.choose
+
+    def _budget(self, system: System) -> int:
+        """The bytes that `run` may spend on keeping all q residuals up to date."""
+        return 0
+
+
+def length(system: System) -> int:
+    """q, for a family that `check` has found finite."""
+    assert system.q is not None
+    return system.q
+
+
+def words(tick: Tick) -> jax.Array:
+    """The two random words of `tick.key`."""
+    return tick._words(tick.count)

@@ -1,0 +1,66 @@
+"""Coordinate descent for least squares: B = A'A, and S picks columns of A."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxals import _matrices
+from jaxals.sketches._lines import Lines, Pick, checked_size
+from jaxals.sketches._system import System
+
+Point = tuple[jax.Array, jax.Array]  # x and Ax - b
+
+
+class Columns(Lines):
+    """S = A_:C, so r = A_:C'(Ax - b), M = A_:C' A_:C and only x_C moves."""
+
+    adjoint: _matrices.Matrix
+    norms: jax.Array  # squared; the coordinate of a zero column stays where it is
+
+    def residual(self, sketch: Pick, x: Point) -> jax.Array:
+        return sketch.masked(self.adjoint.dot(sketch.rows, x[1]))
+
+    def move(self, sketch: Pick, x: Point, u: jax.Array) -> Point:
+        u = -sketch.masked(u)
+        return _matrices.add_at(x[0], sketch.indices, u), self.adjoint.add(sketch.rows, x[1], u)
+
+    def apply_B(self, v: jax.Array) -> jax.Array:
+        return self.A.adjoint_times(self.A @ v)
+
+    def _keep(self) -> jax.Array:
+        return jnp.zeros_like(self.b)
+
+    def _recompute(self, x: jax.Array) -> jax.Array:
+        return self.A @ x - self.b
+
+    @property
+    def _lines(self) -> _matrices.Matrix:
+        return self.adjoint
+
+    def _pick(self, indices: jax.Array, live: jax.Array | None) -> Pick:
+        live = self.norms[indices] > 0 if live is None else live & (self.norms[indices] > 0)
+        return Pick(indices, self.adjoint.take(indices), jnp.zeros(()), live)
+
+    def _diagonal(self) -> jax.Array:
+        return self.norms
+
+    def _line_residuals(self, x: Point) -> jax.Array:
+        return self.adjoint @ x[1]
+
+
+def columns(A: Any, b: Any) -> System:
+    """Coordinate descent for least squares: B = A'A, S = A e_i, G = 1.
+
+    The state keeps the residual Ax - b, so a step costs the entries of one column. The residual is
+    recomputed from x at intervals, so rounding does not build up in it. The system holds a second
+    copy of A, by columns. If A has dependent columns, x tends to some least-squares solution.
+    """
+    return column_blocks(A, b, 1)
+
+
+def column_blocks(A: Any, b: Any, size: int) -> System:
+    """`columns`, with `size` consecutive columns at a step: B = A'A, S = A_:C, G = I."""
+    A, b = _matrices.as_system_data(A, b)
+    size, adjoint = checked_size(size, A.shape[1], "columns"), A.adjoint()
+    return Columns(A, b, size, False, adjoint, adjoint.squared_row_norms())._with_tables()

@@ -1,0 +1,62 @@
+"""Coordinate descent and coordinate Newton: B = A is positive definite, and S picks coordinates."""
+
+from typing import Any
+
+import jax
+
+from jaxals import _matrices
+from jaxals.sketches._lines import Lines, Pick, checked_size
+from jaxals.sketches._system import System
+
+
+class Coordinates(Lines):
+    """S = I_:C, so r = A_C: x - b_C, M = A_CC and only x_C moves."""
+
+    def residual(self, sketch: Pick, x: jax.Array) -> jax.Array:
+        return sketch.masked(self.A.dot(sketch.rows, x) - sketch.b)
+
+    def move(self, sketch: Pick, x: jax.Array, u: jax.Array) -> jax.Array:
+        return _matrices.add_at(x, sketch.indices, -sketch.masked(u))
+
+    def apply_B(self, v: jax.Array) -> jax.Array:
+        return self.A @ v
+
+    def _block_gram(self, pick: Pick) -> jax.Array:
+        return self.A.entries(pick.rows, pick.indices)
+
+    def _diagonal(self) -> jax.Array:
+        return self.A.diagonal()
+
+    def _line_residuals(self, x: jax.Array) -> jax.Array:
+        return self.A @ x - self.b
+
+
+def _build(name: str, A: Any, b: Any, size: int, fresh: bool) -> System:
+    A, b = _matrices.as_system_data(A, b)
+    _matrices.check_positive(A, f"sketches.{name}")
+    return Coordinates(A, b, checked_size(size, A.shape[0], "rows"), fresh)._with_tables()
+
+
+def coordinates(A: Any, b: Any) -> System:
+    """Coordinate descent for positive definite A: B = A, S = e_i, G = 1.
+
+    A step reads one row and changes one entry of x.
+    """
+    return _build("coordinates", A, b, 1, False)
+
+
+def coordinate_blocks(A: Any, b: Any, size: int) -> System:
+    """Coordinate Newton on consecutive coordinates: B = A, S = I_:C, G = I.
+
+    Each A_CC is decomposed once, so a step costs the entries of its rows and a few `size` x `size`
+    products. The last block may be short.
+    """
+    return _build("coordinate_blocks", A, b, size, False)
+
+
+def coordinate_subsets(A: Any, b: Any, size: int) -> System:
+    """Coordinate Newton on a fresh random set of `size` coordinates: B = A, S = I_:C, G = I.
+
+    A step reads `size` rows and factors A_CC.
+    """
+    return _build("coordinate_subsets", A, b, size, True)

@@ -1,0 +1,103 @@
+"""Gaussian pursuit: each step draws a fresh real standard normal matrix g."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxals import _checks, _matrices
+from jaxals._pytree import static
+from jaxals.sketches._general import AnyMetric, Explicit, Sketch, geometry
+from jaxals.sketches._system import System
+
+
+def _normal(key: jax.Array, shape: tuple[int, int], dtype: Any) -> jax.Array:
+    # Single precision halves the cost, and gives float32 and float64 runs the same sketches.
+    return jax.random.normal(key, shape, jnp.float32).astype(dtype)
+
+
+class Gaussian(AnyMetric):
+    """S = L g, where L L' is the covariance."""
+
+    root: jax.Array | None
+
+    def draw(self, key: jax.Array) -> jax.Array:
+        g = _normal(key, (self.A.shape[0], self.size), self.b.dtype)
+        if self.root is None:
+            return g
+        return self.root[:, None] * g if self.root.ndim == 1 else self.root @ g
+
+
+class AlongGaussian(Explicit):
+    """A family in which x moves along g itself."""
+
+    size: int = static()
+
+    @property
+    def p(self) -> int:
+        return self.size
+
+    @property
+    def q(self) -> None:
+        return None
+
+    def draw(self, key: jax.Array) -> jax.Array:
+        return _normal(key, (self.A.shape[1], self.size), self.b.dtype)
+
+
+class GaussianPD(AlongGaussian):
+    """B = A and S = g."""
+
+    def select(self, index: jax.Array) -> Sketch:
+        g = index
+        return Sketch(self.A.adjoint_times(g).conj().T, self.b @ g, g.T)
+
+    def apply_B(self, v: jax.Array) -> jax.Array:
+        return self.A @ v
+
+
+class GaussianLS(AlongGaussian):
+    """B = A'A and S = Ag."""
+
+    def select(self, index: jax.Array) -> Sketch:
+        g = index
+        S = self.A @ g
+        return Sketch(self.A.adjoint_times(S).conj().T, self.b @ S.conj(), g.T)
+
+    def apply_B(self, v: jax.Array) -> jax.Array:
+        return self.A.adjoint_times(self.A @ v)
+
+
+def gaussian(A: Any, b: Any, size: int = 1, B: Any = None, cov: Any = None) -> System:
+    """Gaussian Kaczmarz: the `size` columns of S are drawn from N(0, cov), and G = I.
+
+    A step costs `size` products with A', and as many solves with B.
+
+    Args:
+        A: An m x n matrix, dense or sparse.
+        b: A vector of length m.
+        size: The sketch size p.
+        B: A positive definite n x n matrix, or a vector for a diagonal one. None is the identity.
+        cov: The same, m x m; it may be singular.
+    """
+    A, b = _matrices.as_system_data(A, b, B=B, cov=cov)
+    root = None if cov is None else _matrices.covariance_root(cov, A.shape[0], A.dtype)
+    return Gaussian(A, b, root=root, **geometry(A, B, None, _checks.integer("size", size)))
+
+
+def gaussian_pd(A: Any, b: Any, size: int = 1) -> System:
+    """Gaussian descent for positive definite A: B = A, S = g ~ N(0, I), G = I.
+
+    A step costs `size` products with A.
+    """
+    A, b = _matrices.as_system_data(A, b)
+    _matrices.check_positive(A, "sketches.gaussian_pd")
+    return GaussianPD(A, b, _checks.integer("size", size))
+
+
+def gaussian_ls(A: Any, b: Any, size: int = 1) -> System:
+    """Gaussian least squares: B = A'A, S = Ag with g ~ N(0, I), G = I.
+
+    A step costs `size` products with A and as many with A'.
+    """
+    return GaussianLS(*_matrices.as_system_data(A, b), _checks.integer("size", size))

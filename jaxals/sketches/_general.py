@@ -1,0 +1,153 @@
+"""The paper's general case: any B and G, with S given as a matrix."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxals import _checks, _matrices
+from jaxals._pytree import as_pytree, at, static
+from jaxals._transforms import squared
+from jaxals.sketches._system import System
+
+
+class Sketch(NamedTuple):
+    """S'A, S'b, and the directions (B^-1 A'S)^T, one in each row."""
+
+    SA: jax.Array
+    Sb: jax.Array
+    directions: jax.Array
+
+
+class Explicit(System):
+    """A family that forms S'A. Subclasses supply `select`."""
+
+    def residual(self, sketch: Sketch, x: jax.Array) -> jax.Array:
+        return sketch.SA @ x - sketch.Sb
+
+    def gram(self, sketch: Sketch) -> jax.Array:
+        return sketch.SA @ sketch.directions.T
+
+    def move(self, sketch: Sketch, x: jax.Array, u: jax.Array) -> jax.Array:
+        return x - (u @ sketch.directions if self.p > 1 else u[0] * sketch.directions[0])
+
+
+class AnyMetric(Explicit):
+    """A family with a given B, whose index is S itself."""
+
+    B: _matrices.Positive | None
+    row_norms: jax.Array
+    size: int = static()
+
+    @property
+    def p(self) -> int:
+        return self.size
+
+    @property
+    def q(self) -> int | None:
+        return None
+
+    def select(self, index: jax.Array) -> Sketch:
+        S = index
+        AS = self.A.adjoint_times(S)
+        # A column of S that A' sends to rounding noise would be followed as if it were a row.
+        noise = 4 * float(jnp.finfo(S.dtype).eps) * (self.row_norms @ jnp.abs(S))
+        size = squared(AS).sum(axis=0)
+        real = size > noise**2
+        AS = jnp.where((real | (size == 0))[None, :], AS, 0)
+        directions = AS if self.B is None else self.B.solve(AS)
+        return Sketch(AS.conj().T, jnp.where(real, self.b @ S.conj(), 0), directions.T)
+
+    def apply_B(self, v: jax.Array) -> jax.Array:
+        return v if self.B is None else self.B.times(v)
+
+
+class General(AnyMetric):
+    """A finite family. For dense A every sketch is formed once; sparse A is left sparse."""
+
+    S: jax.Array
+    formed: Sketch | None = None
+
+    @property
+    def q(self) -> int:
+        return self.S.shape[-3]
+
+    def select(self, index: jax.Array) -> Sketch:
+        return super().select(at(self.S, index)) if self.formed is None else at(self.formed, index)
+
+    def _residuals(self, x: jax.Array) -> jax.Array:
+        if self.formed is None:
+            return jnp.einsum("qmp,m->qp", self.S.conj(), self.A @ x - self.b)
+        return self.formed.SA @ x - self.formed.Sb
+
+
+class Custom(AnyMetric):
+    """A family that a user's function draws."""
+
+    function: Callable[[jax.Array], Any]
+
+    def draw(self, key: jax.Array) -> jax.Array:
+        return jnp.asarray(self.function(key), self.b.dtype).reshape(-1, self.size)
+
+
+def geometry(A: _matrices.Matrix, B: Any, G: Any, p: int) -> dict[str, Any]:
+    """Checks B and G, and returns the fields of an `AnyMetric`."""
+    return {
+        "B": None if B is None else _matrices.as_positive("B", B, A.shape[1], A.dtype),
+        "G": None if G is None else _matrices.as_positive("G", G, p, A.dtype).to_dense(),
+        "row_norms": _row_norms(A),
+        "size": p,
+    }
+
+
+@jax.jit
+def _row_norms(A: _matrices.Matrix) -> jax.Array:
+    return jnp.sqrt(jax.lax.stop_gradient(A.squared_row_norms()))
+
+
+@jax.jit
+def _form(system: General) -> Sketch:
+    return jax.vmap(system.select)(jnp.arange(system.q))
+
+
+def general(A: Any, b: Any, S: Any, B: Any = None, G: Any = None) -> System:
+    """Any finite family of sketches, in any geometry.
+
+    For dense A, every S'A and B^-1 A'S is formed once, and a step costs about 4pn operations. For
+    sparse A they are formed at each step.
+
+    Args:
+        A: An m x n matrix, dense or sparse.
+        b: A vector of length m.
+        S: The q sketches, of shape (q, m, p).
+        B: A positive definite n x n matrix, or a vector for a diagonal one. None is the identity.
+        G: The same, p x p.
+    """
+    A, b = _matrices.as_system_data(A, b, S=S, B=B, G=G)
+    S = _checks.cast("S", S, A.dtype)
+    if S.ndim != 3 or S.shape[1] != A.shape[0] or S.size == 0:
+        raise ValueError(
+            f"S must have shape (q, {A.shape[0]}, p): q sketches, each with a row for every row "
+            f"of A; got shape {S.shape}"
+        )
+    system = General(A, b, S=S, **geometry(A, B, G, S.shape[2]))
+    return (system if A.sparse else system.replace(formed=_form(system)))._with_tables()
+
+
+def custom(
+    A: Any, b: Any, draw: Callable[[jax.Array], Any], B: Any = None, G: Any = None
+) -> System:
+    """A fresh sketch S = draw(key) at each step, in any geometry.
+
+    `draw` is traced by JAX and returns shape (m, p), or (m,) for p = 1. A step costs p products
+    with A' and p solves with B. The other arguments are those of `general`.
+    """
+    if not callable(draw):
+        raise TypeError(f"draw must be a function from a key to S, got {type(draw).__name__}")
+    S = jax.eval_shape(lambda key: jnp.asarray(draw(key)), jax.random.key(0))
+    A, b = _matrices.as_system_data(A, b, S=jnp.zeros((), S.dtype), B=B, G=G)
+    if S.ndim not in (1, 2) or S.shape[0] != A.shape[0] or S.size == 0:
+        raise ValueError(f"draw must return S of shape ({A.shape[0]}, p), got shape {S.shape}")
+
+    return Custom(A, b, function=as_pytree(draw), **geometry(A, B, G, S.size // A.shape[0]))

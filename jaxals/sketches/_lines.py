@@ -1,0 +1,105 @@
+"""What the families that pick rows, coordinates or columns have in common."""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxals import _checks, _matrices, _random
+from jaxals._pytree import at, static
+from jaxals.sketches._system import System
+
+
+class Pick(NamedTuple):
+    """p lines of A.
+
+    Attributes:
+        indices: Their numbers.
+        rows: The lines, as `Matrix.take` returns them.
+        b: Their entries of b. A zero line counts as having b = 0.
+        live: False on the padding of a short last block; None if no block is short.
+    """
+
+    indices: jax.Array
+    rows: Any
+    b: jax.Array
+    live: jax.Array | None
+
+    def masked(self, v: jax.Array) -> jax.Array:
+        """v with zeros on the padding."""
+        return v if self.live is None else jnp.where(self.live, v, 0)
+
+
+class Lines(System):
+    """A family whose sketches pick `size` lines of A: consecutive ones, or a `fresh` random set."""
+
+    size: int = static()
+    fresh: bool = static()
+
+    @property
+    def _lines(self) -> _matrices.Matrix:
+        """The matrix whose rows are the lines."""
+        return self.A
+
+    @property
+    def _targets(self) -> jax.Array:
+        """What the product of each line with the iterate should be."""
+        return self.b
+
+    @abc.abstractmethod
+    def _diagonal(self) -> jax.Array:
+        """M for each line by itself."""
+
+    @abc.abstractmethod
+    def _line_residuals(self, x: Any) -> jax.Array:
+        """r for each line by itself."""
+
+    def _block_gram(self, pick: Pick) -> jax.Array:
+        return self._lines.gram(pick.rows)
+
+    @property
+    def p(self) -> int:
+        return self.size
+
+    @property
+    def q(self) -> int | None:
+        return None if self.fresh else -(-self._lines.shape[0] // self.size)
+
+    def draw(self, key: jax.Array) -> jax.Array:
+        return _random.subset(jax.random.key_data(key)[-2:], self.size, self._lines.shape[0])
+
+    def select(self, index: jax.Array) -> Pick:
+        if self.fresh:
+            return self._pick(index, None)
+        count = self._lines.shape[0]
+        indices = index * self.size + jnp.arange(self.size, dtype=index.dtype)
+        if count % self.size == 0:
+            return self._pick(indices, None)
+        return self._pick(jnp.minimum(indices, count - 1), indices < count)
+
+    def gram(self, sketch: Pick) -> jax.Array:
+        M, live = self._block_gram(sketch), sketch.live
+        return M if live is None else jnp.where(live[:, None] & live[None, :], M, 0)
+
+    def _pick(self, indices: jax.Array, live: jax.Array | None) -> Pick:
+        b = at(self._targets, indices[0])[None] if indices.size == 1 else self._targets[indices]
+        return Pick(indices, self._lines.take(indices), b, live)
+
+    def _together(self, indices: jax.Array) -> Pick | None:
+        return None if self.A.sparse or self.fresh else self._pick(indices, None)
+
+    def _residuals(self, x: Any) -> jax.Array:
+        r = self._line_residuals(x)
+        return jnp.pad(r, (0, -r.size % self.size)).reshape(-1, self.size)
+
+    def _grams(self) -> jax.Array:
+        return self._diagonal()[:, None, None] if self.size == 1 else super()._grams()
+
+
+def checked_size(size: Any, count: int, lines: str) -> int:
+    """Returns a block size that `count` lines can fill."""
+    size = _checks.integer("size", size)
+    if size > count:
+        raise ValueError(f"size must be at most {count}, the number of {lines} of A, got {size}")
+    return size
