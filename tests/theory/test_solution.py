@@ -1,0 +1,78 @@
+"""x* against its formula, written with NumPy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose
+
+from jaxals import sketches, theory
+
+rng = np.random.default_rng(0)
+A = rng.normal(size=(6, 3)) @ rng.normal(size=(3, 4))
+b, x0 = rng.normal(size=6), rng.normal(size=4)  # no solution, and a null space
+B = np.cov(rng.normal(size=(4, 9)))
+T = np.array([[1.0, 0], [0, 1], [1, 1]])
+forms = pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+
+
+def nearest(A, b, B):
+    pulled = np.linalg.solve(B, A.conj().T)
+    return x0 - pulled @ np.linalg.pinv(A @ pulled, rtol=1e-12) @ (A @ x0 - b)
+
+
+@forms
+@pytest.mark.parametrize("metric", [None, np.diag(B), B], ids=["I", "diagonal", "full"])
+def test_it_is_the_least_squares_point_nearest_the_start(form, metric):
+    turned = A * np.exp(1j * np.arange(4))
+    system = sketches.gaussian(form(turned), b, B=metric)
+    full = np.eye(4) if metric is None else np.diag(metric) if metric.ndim == 1 else metric
+    for solve in (theory.solution, jax.jit(theory.solution)):
+        assert_allclose(solve(system, x0), nearest(turned, b, full), atol=1e-10)
+
+
+@forms
+def test_families_whose_B_comes_from_A(form):
+    assert_allclose(
+        theory.solution(sketches.gaussian_ls(form(A), b), x0), nearest(A, b, np.eye(4)), atol=1e-11
+    )
+    assert_allclose(theory.solution(sketches.gaussian_pd(form(B), B @ x0)), x0, atol=1e-11)
+
+
+def test_extended_has_the_least_squares_solution():
+    assert_allclose(theory.solution(sketches.extended(T, [1, 1, 0])), [1 / 3, 1 / 3])
+
+
+@forms
+def test_a_family_with_its_own_B(form, own_family):
+    system = own_family(form(A), b, np.diag(B))
+    assert_allclose(theory.solution(system, x0), nearest(A, b, np.diag(np.diag(B))), atol=1e-9)
+
+
+def test_large_sparse_systems():
+    n = 100_000
+    x = np.random.default_rng(1).normal(size=n)
+    band = scipy.sparse.diags_array([-1.0, 4, -1], offsets=[-1, 0, 1], shape=(n, n))
+    assert_allclose(theory.solution(sketches.gaussian(band, band @ x)), x, atol=1e-10)
+    n = 5000  # too ill-conditioned for 1000 steps of conjugate gradients
+    laplacian = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n))
+    system = sketches.gaussian_pd(laplacian, laplacian @ x[:n])
+    assert_allclose(theory.solution(system), x[:n], atol=1e-7)
+
+
+def test_derivatives_at_repeated_singular_values():
+    slope = jax.grad(lambda A: theory.solution(sketches.gaussian(A, jnp.array([1.0, 2]))).sum())
+    assert_allclose(jax.jit(slope)(np.eye(2)), [[-1, -2], [-1, -2]])
+
+
+def test_refusals():
+    with pytest.raises(ValueError, match="inequalities"):
+        theory.solution(sketches.inequalities(T, np.ones(3)))
+    with pytest.raises(TypeError, match="system must come from"):
+        theory.solution(T)
+    system = sketches.gaussian(scipy.sparse.csr_array(A), b)
+    with pytest.raises(ValueError, match=r"x0 must have shape \(4,\)"):
+        theory.solution(system, np.ones(3))
+    with pytest.raises(TypeError, match="no derivative for a sparse A"):
+        jax.grad(lambda x0: theory.solution(system, x0).sum())(x0)
