@@ -1,6 +1,6 @@
 """Randomized sketching solvers for Ax = b: sketch-and-project, penalty and augmented Lagrangian."""
 
-from jaxals import io, metrics, problems, sampling, sketches, theory
+from jaxals import catalogue, io, metrics, plot, problems, sampling, sketches, theory
 from jaxals._methods import Info, Method, State, als, ps, ridge, schedule, sp
 from jaxals._process import configure
 from jaxals._run import run
@@ -15,9 +15,11 @@ __all__ = [
     "State",
     "SweepResult",
     "als",
+    "catalogue",
     "configure",
     "io",
     "metrics",
+    "plot",
     "problems",
     "ps",
     "ridge",
