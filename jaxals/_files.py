@@ -35,7 +35,7 @@ def whole(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     device, such as /dev/stdout, cannot be replaced and is written directly.
     """
     if _is_stream(target := _target(path)):
-        with open(target, "wb") as stream:
+        with open(target, "ab") as stream:
             yield stream
         return
     draft, file = _open_draft(target)
@@ -61,7 +61,9 @@ def _target(path: Any) -> Path:
 
 
 def _is_stream(path: Path) -> bool:
-    return path.exists() and not path.is_file()
+    # A descriptor's name stands for the open file, even if the shell has pointed it at a disk.
+    descriptor = str(path) in ("/dev/stdout", "/dev/stderr") or path.parent == Path("/dev/fd")
+    return path.exists() and (descriptor or not path.is_file())
 
 
 def _open_draft(target: Path) -> tuple[Path, BinaryIO]:

@@ -1,7 +1,9 @@
 """`sweep`."""
 
 import functools
+import json
 import math
+import os
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
@@ -9,18 +11,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxals import _checks
+from jaxals import _checks, _files
+from jaxals._archive import is_key
 from jaxals._methods import Method, State
 from jaxals._methods.factories import RANGES, parameters
 from jaxals._progress import Progress, reporter
-from jaxals._pytree import is_traced, nbytes
+from jaxals._pytree import is_traced
 from jaxals._run import Runner, checked_record, warn_unless_finite
-from jaxals._run.loops import _reading
-from jaxals._sweep import devices, kernel
+from jaxals._sweep import devices, execution, settings
+from jaxals._sweep.checkpoint import Checkpoint
+from jaxals._sweep.fingerprint import digest, fingerprint
 from jaxals._sweep.kernel import Job
-from jaxals._sweep.ledger import Ledger, Task, partition
+from jaxals._sweep.ledger import Ledger
+from jaxals._sweep.probe import Probe
 from jaxals._sweep.result import SweepResult
-from jaxals._transforms import squared
+from jaxals._sweep.tasks import Extent, largest_part
 from jaxals.sketches import System
 
 
@@ -40,12 +45,14 @@ def sweep(
     memory: int = 2**29,
     mesh: jax.sharding.Mesh | None = None,
     progress: Progress = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_seconds: float = 5.0,
 ) -> SweepResult:
     """Runs a method for many seeds at every point of a grid of parameters.
 
     Seed s runs from `jax.random.fold_in(key, s)` at every grid point and equals that single `run`,
     up to rounding. Under `jit`, `vmap` or `grad` the sweep is one computation: `memory`, `mesh`
-    and `progress` then have no effect.
+    and `progress` then have no effect, and `checkpoint` is refused.
 
     Args:
         method: From `sp`, `ps`, `als` or `ridge`.
@@ -64,6 +71,10 @@ def sweep(
             in batches. The system and the result come on top.
         mesh: The devices over which to divide the seeds. None is all of them.
         progress: True shows a bar. A function is called with the fraction done.
+        checkpoint: A file that keeps the work done. The same call resumes from it, also with other
+            devices or another `memory`; a call with other data or settings is refused.
+        checkpoint_seconds: The least time between two saves. It grows to 20 times what a save
+            takes, unless it is 0. The file is also saved on Ctrl-C, on an error and at the end.
     """
     if not isinstance(method, Method):
         raise TypeError(f"method must come from jaxals.sp, ps or als, got {type(method).__name__}")
@@ -75,50 +86,104 @@ def sweep(
         raise ValueError(f"keep must be 'all' or 'moments', got {keep!r}")
     if keep == "moments" and record is None:
         raise ValueError("keep='moments' needs record=, or there is nothing to keep")
+    if mesh is not None and not isinstance(mesh, jax.sharding.Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}")
+    path = None if checkpoint is None else _files.as_path(checkpoint, "checkpoint")
+    seconds = _checks.scalar("checkpoint_seconds", checkpoint_seconds, "[0, inf]")
     if callable(method.rho):
         method.init(system, key)  # checks where the schedule starts
-    axes = _axes(method, {} if grid is None else grid, system.b.real.dtype)
+    axes = _axes(method, {} if grid is None else grid)
     shape = tuple(map(len, axes.values()))
     xp: Any = jnp if is_traced(axes) else np
     points = {
         name: values.ravel()
         for name, values in zip(axes, xp.meshgrid(*axes.values(), indexing="ij"), strict=True)
     }
-    whole = (math.prod(shape), seeds, steps)
+    whole = Extent(math.prod(shape), seeds, steps)
 
-    typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
     job = Job(
         _runner(method, system, "momentum" in axes, math.prod(whole)),
         checked_record(record),
         jax.random.key_data(key),
         *method._start(system, x0, z0),
         every=every if record is not None else 1,
-        key_type=jax.random.key_impl(key) if typed else None,
+        key_type=jax.random.key_impl(key) if is_key(key) else None,
     )
-    # Tracing one trajectory gives its sizes, and shows what its functions close over.
-    probe, (state, recorded, read) = jax.make_jaxpr(_probe, return_shape=True)(job, points)
-    if is_traced((job, points, probe.consts, jax.random.fold_in(key, 0))):
-        values, final, moments = _at_once(job, points, seeds, steps, keep)
+    probe = Probe.of(job, points)
+    if keep == "moments" and any(map(is_key, jax.tree.leaves(probe.record))):
+        raise TypeError("record returns a random key, which has no mean; use keep='all'")
+    recorded_at = np.arange(0, steps + 1, every) if record is not None else np.zeros(0, int)
+    result = SweepResult(
+        *(None, None, recorded_at, seeds, tuple(axes), tuple(axes.values()), None),
+        *_described(job, axes, whole, keep),
+    )
+
+    if probe.traced:
+        if path is not None:
+            raise ValueError("checkpoint cannot be used under jit, vmap or grad; call sweep itself")
+        found = execution.at_once(job, points, whole, keep)
     else:
         mesh = devices.line(mesh, job, seeds)
-        sizes = (8 * nbytes(state) + 2**14, 3 * nbytes(recorded) + 1e-9, nbytes(read) + 256)
-        cut = partition(whole, job.every, 1 if mesh is None else mesh.size, sizes, budget)
-        ledger = Ledger.empty(cut, job.every, state, recorded, keep)
-        with reporter(progress, "sweep") as report:
-            _in_tasks(job, points, ledger, mesh, report)
-        values, final, moments = ledger.values, ledger.final, ledger.moments
+        count = 1 if mesh is None else mesh.size
+        part = largest_part(whole, job.every, count, probe.cost(job, steps), budget)
+        ledger = Ledger.empty(whole, job.every, probe.state, probe.record, keep)
+        together, store, marks = mesh is not None and mesh.is_multi_process, None, None
+        if path is not None or together:
+            sizes = {"steps": steps, "seeds": seeds, "every": job.every, "keep": keep}
+            marks = fingerprint(job, axes, probe.state, **sizes)
+        if path is not None:
+            header = {"settings": result.settings, "versions": settings.versions()}
+            store = Checkpoint(path, seconds, header | {"fingerprint": marks})
+            ledger = store.resumed(ledger)
+            if not devices.leads(mesh):
+                store = None
+            elif ledger.last is None or ledger.last.share(whole) < 1:
+                _files.check_writable(checkpoint or path)
+        with devices.using(mesh), reporter(progress, "sweep") as report:
+            if (
+                mesh
+                and together
+                and not devices.agree(mesh, digest(str((marks, part, ledger.last))))
+            ):
+                raise ValueError(
+                    "the processes differ in their arguments to sweep or in what their checkpoint "
+                    "holds; give each the same call, and a checkpoint on a disk that all can read"
+                )
+            execution.in_tasks(job, points, ledger, part, mesh, store, report)
+        if ledger.failed is not None:
+            warn_unless_finite(ledger.failed)
+        found = execution.results(ledger, probe.record)
 
     values, final, moments = jax.tree.map(
-        lambda leaf: jnp.asarray(leaf.reshape(shape + leaf.shape[1:])), (values, final, moments)
+        lambda leaf: jnp.asarray(leaf.reshape(shape + leaf.shape[1:])), found
     )
-    final = None if final is None else job.typed(final)
-    recorded_at = np.arange(0, steps + 1, every) if record is not None else np.zeros(0, int)
-    return SweepResult(
-        values, final, recorded_at, seeds, tuple(axes), tuple(axes.values()), moments
+    return result.replace(values=values, final=final and job.typed(final), _moments=moments)
+
+
+def _described(job: Job, axes: dict[str, Any], whole: Extent, keep: str) -> tuple[Any, str]:
+    """A result's settings, as leaves and as text. What the grid overrides is left out."""
+    labels, numbers = settings.of_method(job.runner.method)
+    labels |= settings.of_system(job.runner.system) | {
+        "steps": whole.steps,
+        "seeds": whole.seeds,
+        "every": job.every,
+        "keep": keep,
+        "grid": list(axes),
+        "record": job.record and settings.name(job.record),
+        "key.generator": str(job.key_type or jax.config.values["jax_default_prng_impl"]),
+    }
+    numbers |= {"key": job.key, "x0": job.x0, "z0": job.z0}
+    labels, numbers = (
+        {name: value for name, value in part.items() if axes.keys().isdisjoint(name.split("."))}
+        for part in (labels, numbers)
+    )
+    numbers = {name: value for name, value in numbers.items() if value is not None}
+    return numbers, json.dumps(
+        {"settings": labels, "versions": settings.versions()}, sort_keys=True
     )
 
 
-def _axes(method: Method, grid: Mapping[str, Any], dtype: Any) -> dict[str, Any]:
+def _axes(method: Method, grid: Mapping[str, Any]) -> dict[str, Any]:
     if not isinstance(grid, Mapping):
         raise TypeError(
             f"grid must be a mapping such as {{'rho': values}}, got {type(grid).__name__}"
@@ -147,52 +212,3 @@ def _runner(method: Method, system: System, with_momentum: bool, steps: int) -> 
 @functools.partial(jax.jit, static_argnames="steps")
 def _coupling(method: Method, system: System, steps: int) -> jax.Array | None:
     return Runner.prepare(method, system, steps).coupling
-
-
-@jax.jit
-def _probe(job: Job, points: dict[str, Any]) -> Any:
-    one = jax.tree.map(lambda values: values[:1], points)
-    raw = jax.tree.map(lambda leaf: leaf[0, 0], job.start(one, jnp.zeros(1, jnp.uint32)))
-    state = job.typed(raw)
-    recorded = None if job.record is None else job.record(job.runner.system, state)
-    return raw, jax.tree.map(jnp.asarray, recorded), _reading(job.runner, state)
-
-
-def _at_once(job: Job, points: dict[str, Any], seeds: int, steps: int, keep: str) -> Any:
-    states = kernel.start(job, points, jnp.arange(seeds, dtype=jnp.uint32), None)
-    done = kernel.advance(job, points, states, steps, None)
-    final, values = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), done)
-    if keep == "all":
-        return values, final, None
-    mean = jax.tree.map(lambda leaf: leaf.mean(axis=1), values)
-    totals = jax.tree.map(lambda leaf, mean: squared(leaf - mean[:, None]).sum(1), values, mean)
-    return None, None, (mean, totals)
-
-
-def _in_tasks(job: Job, points: dict[str, Any], ledger: Ledger, mesh: Any, report: Any) -> None:
-    job, tasks = devices.place(job, mesh, by_seed=False), ledger.partition.tasks()
-    lanes, batch, _ = ledger.partition.part
-    batch += -batch % (1 if mesh is None else mesh.size)
-
-    def padded(indices: range, size: int) -> np.ndarray:
-        """Every task has one shape, and so shares one compiled program."""
-        return np.minimum(indices.start + np.arange(size), indices.stop - 1)
-
-    def perform(task: Task) -> Any:
-        tile = {name: values[padded(task.points, lanes)] for name, values in points.items()}
-        tile = devices.place(tile, mesh, by_seed=False)
-        if ledger.pending is None:
-            seeds = padded(task.seeds, batch).astype(np.uint32)
-            states = kernel.start(job, tile, devices.place(seeds, mesh, by_seed=True), mesh)
-        else:
-            rows = padded(range(len(task.seeds)), batch)
-            states = jax.tree.map(lambda leaf: leaf[rows], ledger.pending)
-            states = devices.place(states, mesh, by_seed=True)
-        return devices.fetch(kernel.advance(job, tile, states, len(task.steps), mesh), mesh)
-
-    for task in tasks[ledger.done :]:
-        states, history = perform(task)
-        ledger.enter(task, states, history)
-        if ledger.pending is None:
-            warn_unless_finite(states)
-        report(ledger.done / len(tasks))

@@ -1,5 +1,6 @@
 """Moving a sweep's arrays to its devices and back, in one process or across several."""
 
+import contextlib
 import functools
 from typing import Any
 
@@ -7,11 +8,11 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
+from jaxals._archive import is_key, on_host
+
 
 def line(mesh: Mesh | None, data: Any, seeds: int) -> Mesh | None:
     """The devices as one axis, or None if the sweep should run where its data already are."""
-    if mesh is not None and not isinstance(mesh, Mesh):
-        raise TypeError(f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}")
     if mesh is not None:
         return Mesh(np.ravel(mesh.devices), ("seeds",))
     arrays = (leaf for leaf in jax.tree.leaves(data) if isinstance(leaf, jax.Array))
@@ -21,27 +22,56 @@ def line(mesh: Mesh | None, data: Any, seeds: int) -> Mesh | None:
     return Mesh(np.array(devices), ("seeds",)) if len(devices) > 1 else None
 
 
+def using(mesh: Mesh | None) -> contextlib.AbstractContextManager[Any]:
+    """A context in which this mesh overrides one that the caller has set with `jax.set_mesh`."""
+    if mesh is None or jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    return jax.set_mesh(mesh)
+
+
 def place(tree: Any, mesh: Mesh | None, *, by_seed: bool) -> Any:
     """Copies a tree to every device, or divides its first axis over them."""
     if mesh is None:
         return tree
     sharding = NamedSharding(mesh, jax.P(mesh.axis_names) if by_seed else jax.P())
 
-    def one(leaf: Any) -> jax.Array:
+    def one(leaf: Any) -> Any:
+        if isinstance(leaf, int | float | complex):  # as an array it would lose its weak type
+            return leaf
         # Through NumPy, CPU devices share the memory of a large matrix.
-        host = np.asarray(leaf)
-        return jax.make_array_from_callback(host.shape, sharding, lambda part: host[part])
+        host = on_host(gathered(leaf))
+        placed = jax.make_array_from_callback(host.shape, sharding, lambda part: host[part])
+        if is_key(leaf):
+            return jax.random.wrap_key_data(placed, impl=jax.random.key_impl(leaf))
+        return placed
 
     return jax.tree.map(one, tree)
 
 
-def fetch(tree: Any, mesh: Mesh | None) -> Any:
-    """The whole tree as NumPy arrays, in every process."""
-    if mesh is not None and mesh.is_multi_process:
-        tree = _gather(mesh)(tree)
-    return jax.tree.map(np.asarray, tree)
+def fetch(tree: Any) -> Any:
+    """The whole tree as NumPy arrays, in every process. Random keys become their words."""
+    # One gather at a time: processes must meet their collectives in the same order.
+    return jax.tree.map(lambda leaf: on_host(gathered(leaf)), tree)
+
+
+def gathered(leaf: Any) -> Any:
+    """An array that this process can read in full."""
+    if not isinstance(leaf, jax.Array) or leaf.is_fully_addressable or leaf.is_fully_replicated:
+        return leaf
+    return _gather(leaf.sharding.mesh)(leaf)  # type: ignore[attr-defined]
+
+
+def leads(mesh: Mesh | None) -> bool:
+    """Tells whether this is the one process that writes files for the mesh."""
+    return jax.process_index() == (0 if mesh is None else mesh.devices[0].process_index)
+
+
+def agree(mesh: Mesh, digest: str) -> bool:
+    """Tells whether every process of the mesh has come with the same hexadecimal digest."""
+    own = np.tile(np.frombuffer(bytes.fromhex(digest), np.uint32), (mesh.size, 1))
+    return bool((fetch(place(own, mesh, by_seed=True)) == own).all())
 
 
 @functools.cache
 def _gather(mesh: Mesh) -> Any:
-    return jax.jit(lambda tree: tree, out_shardings=NamedSharding(mesh, jax.P()))
+    return jax.jit(lambda leaf: leaf, out_shardings=NamedSharding(mesh, jax.P()))

@@ -31,6 +31,12 @@ class Job(PyTree):
     every: int = static()
     key_type: Any = static()
 
+    @property
+    def side_by_side(self) -> bool:
+        """Whether seeds step together. The CPU is quicker with one tight loop after another."""
+        system = self.runner.system
+        return jax.default_backend() != "cpu" or system.A.shape[1] * system.p < _TINY
+
     def typed(self, state: State) -> State:
         """The state with its key as the user gave it."""
         return state.replace(key=self._wrap(state.key))
@@ -54,11 +60,9 @@ class Job(PyTree):
 
     def advance(self, points: dict[str, jax.Array], states: State, steps: int) -> tuple[State, Any]:
         """The states after `steps` more steps, and the records from the present step on."""
-        method, system, size = self.runner.method, self.runner.system, _count(points)
+        method, size, side_by_side = self.runner.method, _count(points), self.side_by_side
         follows = method.sampler._follows_rho and bool({"rho", "c"} & set(points))
         shared = size > 1 and not follows and not method.sampler._adaptive
-        # The CPU runs one tight loop after another faster than it runs them side by side.
-        side_by_side = jax.default_backend() != "cpu" or system.A.shape[1] * system.p < _TINY
         runner = self.runner.replace(lanes=size if shared else 1)
 
         def of_seed(states: State) -> tuple[State, Any]:

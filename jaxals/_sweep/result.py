@@ -1,5 +1,7 @@
 """What a sweep returns."""
 
+import dataclasses
+import json
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +10,12 @@ import jax.numpy as jnp
 
 from jaxals._methods import State
 from jaxals._pytree import PyTree, static
+from jaxals._sweep.settings import plain
+
+
+def averaged_type(dtype: Any) -> Any:
+    """The type of a mean of such values. JAX's own choice for 32-bit integers is float32."""
+    return dtype if jnp.issubdtype(dtype, jnp.inexact) else jnp.result_type(float)
 
 
 class SweepResult(PyTree):
@@ -27,7 +35,16 @@ class SweepResult(PyTree):
     seeds: int = static()
     _names: tuple[str, ...] = static()
     _axes: tuple[Any, ...]
-    _moments: tuple[Any, Any] | None  # the mean, and the sum of squared deviations from it
+    _moments: tuple[Any, Any] | None  # the mean and the variance
+    # The settings that may be traced are leaves. The rest, and the versions, are JSON.
+    _numbers: dict[str, Any] = dataclasses.field(default_factory=dict, repr=False)
+    _labels: str = static(default='{"settings": {}, "versions": {}}', repr=False)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What made this result, as plain values: the method, the family, the key and so on."""
+        numbers = {name: plain(value) for name, value in self._numbers.items()}
+        return dict(sorted((json.loads(self._labels)["settings"] | numbers).items()))
 
     @property
     def grid(self) -> dict[str, Any]:
@@ -46,7 +63,7 @@ class SweepResult(PyTree):
             )
         if self._moments is None:
             return self._over_seeds(lambda leaf, axis: jnp.var(leaf, axis, ddof=1))
-        return jax.tree.map(lambda total: total / (self.seeds - 1), self._moments[1])
+        return self._moments[1]
 
     def stderr(self) -> Any:
         """The standard error of `mean`."""
@@ -66,4 +83,6 @@ class SweepResult(PyTree):
             raise ValueError("this sweep recorded nothing; give it record=, such as a metric")
         # Counted from `steps`, the axis stays right for a result that `vmap` has stacked.
         axis = len(self._names) + jnp.ndim(self.steps) - 1
-        return jax.tree.map(lambda leaf: reduce(leaf, axis), self.values)
+        return jax.tree.map(
+            lambda leaf: reduce(leaf.astype(averaged_type(leaf.dtype)), axis), self.values
+        )

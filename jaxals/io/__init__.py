@@ -1,5 +1,7 @@
-"""Read A and b from Matrix Market, MATLAB, NumPy, LIBSVM and delimited text files."""
+"""Read A and b from the files that users have; save and restore states and sweep results."""
 
 from jaxals.io._load import load, load_rhs
+from jaxals.io._saving import describe, restore, save
+from jaxals.io._tidy import table, write_csv
 
-__all__ = ["load", "load_rhs"]
+__all__ = ["describe", "load", "load_rhs", "restore", "save", "table", "write_csv"]

@@ -1,0 +1,100 @@
+"""The two ways to carry out a sweep. Both return (values, final, moments) with the grid flat."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxals._archive import is_key
+from jaxals._sweep import devices, kernel
+from jaxals._sweep.checkpoint import Checkpoint
+from jaxals._sweep.kernel import Job
+from jaxals._sweep.ledger import Ledger
+from jaxals._sweep.result import averaged_type
+from jaxals._sweep.tasks import Extent, Task, following
+from jaxals._transforms import squared
+
+
+def at_once(job: Job, points: dict[str, Any], whole: Extent, keep: str) -> Any:
+    """One computation, which a transformation can pass through."""
+    states = kernel.start(job, points, jnp.arange(whole.seeds, dtype=jnp.uint32), None)
+    done = kernel.advance(job, points, states, whole.steps, None)
+    final, values = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), done)
+    if keep == "all":
+        return values, final, None
+    values = jax.tree.map(lambda leaf: leaf.astype(averaged_type(leaf.dtype)), values)
+    mean = jax.tree.map(lambda leaf: leaf.mean(axis=1), values)
+    variance = jax.tree.map(
+        lambda leaf, mean: squared(leaf - mean[:, None]).sum(1) / max(whole.seeds - 1, 1),
+        values,
+        mean,
+    )
+    return None, None, (mean, variance)
+
+
+def in_tasks(
+    job: Job,
+    points: dict[str, Any],
+    ledger: Ledger,
+    part: Extent,
+    mesh: Any,
+    checkpoint: Checkpoint | None,
+    report: Callable[[float], object],
+) -> None:
+    """Fills the ledger, one task of at most `part` after another."""
+    job = devices.place(job, mesh, by_seed=False)
+    keeping = checkpoint.keeping(ledger) if checkpoint else contextlib.nullcontext(lambda: None)
+    with keeping as save:
+        if ledger.last is not None:
+            report(ledger.last.share(ledger.whole))
+        while task := following(ledger.last, ledger.whole, part, job.every):
+            ledger.enter(task, *_perform(job, points, task, ledger.pending, part, mesh))
+            save()
+            report(task.share(ledger.whole))
+
+
+def results(ledger: Ledger, record: Any) -> Any:
+    """The content of a full ledger, in the structure and the types of one record's shapes."""
+    shapes, tree = jax.tree.flatten(record)
+    if ledger.final is not None:
+        return tree.unflatten(map(_typed, ledger.values, shapes)), ledger.final, None
+    means, variances = [], []
+    with np.errstate(over="ignore"):
+        for mean, total, shape in zip(ledger.means, ledger.totals, shapes, strict=True):
+            means.append(mean.astype(averaged_type(shape.dtype)))
+            variances.append((total / max(ledger.whole.seeds - 1, 1)).astype(means[-1].real.dtype))
+    return None, None, (tree.unflatten(means), tree.unflatten(variances))
+
+
+def _typed(values: np.ndarray, shape: Any) -> Any:
+    if not is_key(shape):
+        return values
+    generators = []  # JAX tells the generator only of an array, and tracing supplies one
+    jax.eval_shape(lambda key: generators.append(jax.random.key_impl(key)), shape)
+    return jax.random.wrap_key_data(values, impl=generators[0])
+
+
+def _perform(
+    job: Job, points: dict[str, Any], task: Task, pending: Any, part: Extent, mesh: Any
+) -> Any:
+    # Padded with repeats to one shape, all tasks share a compiled program.
+    lanes, batch = max(part.points, len(task.points)), max(part.seeds, len(task.seeds))
+    batch += -batch % (1 if mesh is None else mesh.size)
+    columns = np.minimum(np.arange(lanes), len(task.points) - 1)
+    rows = np.minimum(np.arange(batch), len(task.seeds) - 1)
+
+    tile = {name: values[task.points.start + columns] for name, values in points.items()}
+    tile = devices.place(tile, mesh, by_seed=False)
+    if pending is None:
+        seeds = (task.seeds.start + rows).astype(np.uint32)
+        states = kernel.start(job, tile, devices.place(seeds, mesh, by_seed=True), mesh)
+    else:
+        states = jax.tree.map(lambda leaf: leaf[np.ix_(rows, columns)], pending)
+        states = jax.tree.map(jnp.asarray, states) if mesh is None else states
+        states = devices.place(states, mesh, by_seed=True)
+    if 0 < len(task.steps) < job.every:  # it may end on a record, so it looks at its end
+        job = job.replace(every=len(task.steps))
+    return devices.fetch(kernel.advance(job, tile, states, len(task.steps), mesh))

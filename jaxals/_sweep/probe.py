@@ -1,0 +1,80 @@
+"""What tracing one trajectory shows: its shapes, its cost, and what its functions close over."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+
+from jaxals._methods import State
+from jaxals._pytree import is_traced, nbytes
+from jaxals._run.loops import _CHUNK_STEPS, _reading
+from jaxals._sweep.kernel import Job
+from jaxals._sweep.tasks import Cost
+
+
+class Probe(NamedTuple):
+    """The shapes of one state, of one record, and of what one step reads.
+
+    `traced` tells whether the sweep is part of an enclosing `jit`, `vmap` or `grad`.
+    """
+
+    state: State
+    record: Any
+    reading: Any
+    traced: bool
+
+    @classmethod
+    def of(cls, job: Job, points: dict[str, Any]) -> "Probe":
+        """Traces the start of one trajectory."""
+        program, shapes = jax.make_jaxpr(_first, return_shape=True)(job, points)
+        # Under `jit` any new operation is traced, even if every argument is a constant.
+        return cls(*shapes, is_traced((job, points, program.consts, jnp.copy(job.key))))
+
+    def cost(self, job: Job, steps: int) -> Cost:
+        """Estimates, on the high side, what one trajectory takes."""
+        runner, read = job.runner, nbytes(self.reading) + 256
+        scratch, looking = _record_cost(job, self.state)
+        # Beside the states in and out: the loop's carry, the host's copy, and a chunk's plan.
+        held = 8 * nbytes(self.state) + 2**14
+        if job.side_by_side:
+            held, scratch = held + scratch + min(steps, _CHUNK_STEPS) * read, 0
+        if runner.method.sampler._budget(runner.system):
+            read += nbytes(runner.system.A if runner.coupling is None else runner.system.b)
+        if runner.method._has_momentum or runner.method.average is not None:
+            read += nbytes(self.state)
+        # Records are joined, fetched, and turned into deviations in double precision.
+        entries = sum(leaf.size for leaf in jax.tree.leaves(self.record))
+        return Cost(
+            held, scratch, 3 * nbytes(self.record) + 16 * entries, read + looking // job.every
+        )
+
+
+@jax.jit
+def _first(job: Job, points: dict[str, Any]) -> Any:
+    one = jax.tree.map(lambda values: values[:1], points)
+    raw = jax.tree.map(lambda leaf: leaf[0, 0], job.start(one, jnp.zeros(1, jnp.uint32)))
+    return raw, _look(job, raw), _reading(job.runner, job.typed(raw))
+
+
+@jax.jit
+def _look(job: Job, state: State) -> Any:
+    recorded = None if job.record is None else job.record(job.runner.system, job.typed(state))
+    return jax.tree.map(jnp.asarray, recorded)
+
+
+def _record_cost(job: Job, state: State) -> tuple[int, int]:
+    """Bytes for the temporaries of one record, and the bytes that it reads."""
+    program = _look.trace(job, state).jaxpr.jaxpr
+    own = set(program.invars[-len(jax.tree.leaves(state)) :])
+    largest = read = 0
+
+    def size(variables: Any) -> int:
+        return nbytes([v.aval for v in variables if hasattr(v.aval, "dtype")])
+
+    for equation in program.eqns:
+        given = [v for v in equation.invars if not isinstance(v, core.Literal)]
+        if own.intersection(given):
+            own.update(equation.outvars)
+            largest, read = max(largest, size(equation.outvars)), max(read, size(given))
+    return 2 * largest, read

@@ -1,0 +1,104 @@
+"""A sweep's result as a tidy table, and tables as CSV."""
+
+import codecs
+import csv
+import os
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxals import _files
+from jaxals._archive import label, on_host
+from jaxals._sweep import SweepResult
+
+_CELLS = 2**18  # turned into text at a time
+
+
+def table(result: SweepResult) -> dict[str, np.ndarray]:
+    """The records as columns of one length, ready for `pandas.DataFrame`.
+
+    There is a row for each grid point, seed and step. The columns are the grid's names, "seed",
+    "step", and one for each recorded number: "value" for a lone one, else its path, as in "error"
+    or "x[3]". Complex numbers take two, ending in ".real" and ".imag". With keep="moments" there is
+    no "seed", and each column becomes three, ending in ".mean", ".variance" and ".stderr".
+    """
+    if not isinstance(result, SweepResult):
+        raise TypeError(f"result must come from jaxals.sweep, got {type(result).__name__}")
+    if np.ndim(result.steps) != 1:
+        raise ValueError("result is a batch of sweeps from vmap; index its leaves to take one")
+    axes = {name: np.asarray(values) for name, values in result.grid.items()}
+    if result.values is not None:
+        axes["seed"], trees = np.arange(result.seeds), {"": result.values}
+    else:
+        trees = {".mean": result.mean()}
+        if result.seeds > 1:
+            trees |= {".variance": result.variance(), ".stderr": result.stderr()}
+    axes["step"] = np.asarray(result.steps)
+
+    spread = np.meshgrid(*axes.values(), indexing="ij")
+    columns = {name: values.ravel() for name, values in zip(axes, spread, strict=True)}
+    for ending, tree in trees.items():
+        for name, values in _columns(tree, len(axes), ending):
+            while name in columns:
+                name = f"value.{name}"
+            columns[name] = values
+    return columns
+
+
+def write_csv(path: str | os.PathLike[str], rows: SweepResult | Mapping[str, Any], /) -> None:
+    """Writes a result's `table`, or any columns by name, as UTF-8 CSV, whole or not at all.
+
+    Numbers get the digits that read back exactly. Text that a spreadsheet would take for a
+    formula, because it starts with =, +, - or @, gets a leading apostrophe.
+    """
+    if not isinstance(rows, SweepResult | Mapping):
+        raise TypeError(
+            "write_csv(path, rows) takes a sweep's result or a mapping from names to columns as "
+            f"its second argument, got {type(rows).__name__}"
+        )
+    given = table(rows) if isinstance(rows, SweepResult) else rows
+    # As objects, the numbers in a list stay numbers when text stands among them.
+    columns = [np.asarray(c, None if hasattr(c, "dtype") else object) for c in given.values()]
+    if len({column.shape for column in columns}) != 1 or columns[0].ndim != 1:
+        shapes = {name: column.shape for name, column in zip(given, columns, strict=True)}
+        raise ValueError(f"the columns must be vectors of one length, got {shapes}")
+    with _files.whole(path) as file:
+        writer = csv.writer(codecs.getwriter("utf-8")(file, "backslashreplace"))
+        writer.writerow(map(_cell, given))
+        height = max(1, _CELLS // len(columns))
+        for first in range(0, len(columns[0]), height):
+            writer.writerows(
+                zip(*(_cells(c[first : first + height]) for c in columns), strict=True)
+            )
+
+
+def _columns(tree: Any, leading: int, ending: str) -> Iterator[tuple[str, np.ndarray]]:
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        parts = [label(entry) for entry in path]
+        if not parts or isinstance(parts[0], int):
+            parts.insert(0, "value")
+        stem = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in parts)[1:]
+        array = on_host(leaf)
+        for index in np.ndindex(array.shape[leading:]):
+            name = stem + "".join(f"[{i}]" for i in index) + ending
+            values = array[..., *index].flatten()
+            if np.iscomplexobj(values):
+                yield from ((f"{name}.real", values.real), (f"{name}.imag", values.imag))
+            else:
+                yield name, values
+
+
+def _cells(column: np.ndarray) -> list[Any]:
+    return column.tolist() if column.dtype.kind in "biuf" else [_cell(value) for value in column]
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        value = value.tolist()
+    if isinstance(value, int | float | complex | None):
+        return value
+    text = str(value)
+    risky = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
+    return f"'{text}" if risky else text
