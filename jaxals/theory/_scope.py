@@ -1,0 +1,128 @@
+"""Which methods and systems the theory covers, and the distribution that it averages over."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxals import _checks
+from jaxals._methods import Method, penalty
+from jaxals._pytree import is_traced
+from jaxals.sampling import uniform
+from jaxals.sampling._adaptive import Capped, Greedy
+from jaxals.sketches import System
+from jaxals.theory._geometry import check_system
+
+MAX_ORDER = 2048  # n + p
+MAX_ENTRIES = 2**24  # of all the S'A together, and of A
+
+
+def check(method: Any, system: Any) -> None:
+    """Refuses an iteration whose step is not a linear map of (x - x*, z)."""
+    if not isinstance(method, Method):
+        raise TypeError(f"method must come from jaxals.sp, ps or als, got {type(method).__name__}")
+    check_system(system)
+    method._check(system)
+    for found, reason in (
+        (method.name == "ridge", "is ridge, which has a multiplier for each sketch and another x*"),
+        (method._has_momentum, "has momentum, which adds a velocity to the state (x, z)"),
+        (method.bounds is not None, "has bounds, and clipping x is not linear"),
+    ):
+        if found:
+            raise ValueError(
+                f"method {reason}; the theory does not cover that, so measure it with jaxals.sweep"
+            )
+    if system._keep() is not None and jax.eval_shape(system._recompute, _like_x(system)) is None:
+        raise ValueError(
+            f"system is {type(system).__name__}, which runs a second iteration beside x; the "
+            "theory does not cover that, so measure it with jaxals.sweep"
+        )
+
+
+def _like_x(system: System) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(system.A.shape[1:], system.b.dtype)
+
+
+def check_size(system: System, count: int) -> None:
+    """Refuses, before any work, a system whose `count` sketches are too large to tabulate."""
+    (m, n), p = system.A.shape, system.p
+    entries = max(count * p * (n + p), m * n)
+    if n + p > MAX_ORDER or entries > MAX_ENTRIES:
+        raise ValueError(
+            f"system is too large for the theory, which works with dense matrices: it needs "
+            f"n + p <= {MAX_ORDER:,} and at most {MAX_ENTRIES:,} entries in A and in the sketches, "
+            f"but has n + p = {n + p:,} and {entries:,} entries; use jaxals.sweep"
+        )
+
+
+def require(holds: Any, message: str) -> None:
+    """Raises if a condition is known to fail. The caller deals with a traced one."""
+    if not is_traced(holds) and not holds:
+        raise ValueError(message)
+
+
+def first_d(method: Method, system: System) -> jax.Array:
+    """1/rho at step 0."""
+    real = system.b.real.dtype
+    return penalty.reciprocal(
+        jnp.asarray(method.rho(jnp.int32(0)) if callable(method.rho) else method.rho, real)
+    )
+
+
+def is_greedy(method: Method) -> bool:
+    """Tells whether Lemma 10 or 11 applies: the chosen loss is, on average, at least the mean."""
+    return isinstance(method.sampler, Greedy | Capped)
+
+
+def chances(method: Method, system: System, d: jax.Array) -> jax.Array:
+    """The probability of each sketch of a finite family."""
+    if system.q is None:
+        raise ValueError(
+            f"system is {type(system).__name__}, which draws a fresh sketch at each step, and an "
+            "exact mean needs a finite family; use theory.constants with key=, or jaxals.sweep"
+        )
+    found = None if method.sampler._adaptive else method.sampler.probabilities(system, d)
+    if found is None:
+        raise ValueError(
+            f"sampler {type(method.sampler).__name__} does not draw independently from known "
+            "probabilities, so there is no exact mean; use uniform, squared_norm, convenient or "
+            "weighted, or measure it with jaxals.sweep"
+        )
+    return found
+
+
+class Distribution(NamedTuple):
+    """Indices of sketches, with their probabilities."""
+
+    indices: Any
+    weights: jax.Array
+
+
+def distribution(
+    method: Method, system: System, d: jax.Array, key: Any, samples: int
+) -> Distribution:
+    """Every sketch of a finite family, or `samples` draws from an endless one."""
+    if system.q is not None:
+        method = method.replace(sampler=uniform()) if is_greedy(method) else method
+        return Distribution(jnp.arange(system.q, dtype=jnp.int32), chances(method, system, d))
+    if not isinstance(method.sampler, type(uniform())):
+        raise ValueError(
+            f"sampler {type(method.sampler).__name__} has no known distribution on a family that "
+            "draws fresh sketches; use sampling.uniform()"
+        )
+    if key is None:
+        raise ValueError(
+            f"key is needed: {type(system).__name__} draws a fresh sketch at each step, so its "
+            "means are estimated; pass key=jax.random.key(0)"
+        )
+    keys = jax.random.split(_checks.key(key), samples)
+    return Distribution(jax.vmap(system.draw)(keys), jnp.full(samples, 1 / samples, d.dtype))
+
+
+def checked(method: Method, system: System, samples: Any, *, dense: bool = True) -> int:
+    """Runs the checks that every mean needs, and returns the number of its terms."""
+    check(method, system)
+    samples = _checks.integer("samples", samples, least=2)
+    if dense:
+        check_size(system, system.q or samples)
+    return system.q or samples
