@@ -64,7 +64,8 @@ def convergence(
         for point, shade, middle, low, high in zip(points, shades, *levels, strict=True):
             color = _lightened(look["color"], shade)
             text = ", ".join(filter(None, (label, *point)))
-            (line,) = ax.plot(steps, middle, **look | {"color": color}, label=text)
+            (line,) = ax.plot(steps, middle, **look, label=text)
+            line.set_color(color)
             if band is not None:
                 ax.fill_between(steps, low, high, color=color, alpha=0.18, linewidth=0)
             if text:
@@ -107,7 +108,7 @@ def _curves(
     return np.asarray(result.steps), points, [np.where(np.isfinite(a), a, np.nan) for a in levels]
 
 
-def _lightened(color: str, shade: float) -> tuple[float, ...]:
+def _lightened(color: str, shade: float) -> Any:
     from matplotlib.colors import to_rgb
 
     return tuple(part + float(shade) * (1 - part) for part in to_rgb(color))

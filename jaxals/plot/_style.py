@@ -14,6 +14,8 @@ COLORS: Mapping[str, str] = MappingProxyType({"SP": "#000000", "PS": "#0072B2", 
 
 _OTHERS = ("#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _DASHES = {"SP": "-", "PS": "--", "ALS": "-."}
+_WIDTH = 1.5
+_WIDTHS = {"PS": 2.6}  # ALS often lies right on top of PS, which must show from behind it
 _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 SYMBOLS = {"rho": "\N{GREEK SMALL LETTER RHO}", "theta": "\N{GREEK SMALL LETTER THETA}"}
 
@@ -33,12 +35,12 @@ def style(label: str | int) -> dict[str, Any]:
     """
     if isinstance(label, int):
         lap, place = divmod(label, len(_OTHERS))
-        color, dashes = _OTHERS[place], ("-", "--", ":", "-.")[lap % 4]
+        color, dashes, width = _OTHERS[place], ("-", "--", ":", "-.")[lap % 4], _WIDTH
     elif update := update_named(label):
-        color, dashes = COLORS[update], _DASHES[update]
+        color, dashes, width = COLORS[update], _DASHES[update], _WIDTHS.get(update, _WIDTH)
     else:
         raise ValueError(f"label must start with SP, PS or ALS, or be a number; got {label!r}")
-    return {"color": color, "linestyle": dashes, "linewidth": 1.6}
+    return {"color": color, "linestyle": dashes, "linewidth": width}
 
 
 def decorate(

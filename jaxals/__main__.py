@@ -1,0 +1,5 @@
+"""`python -m jaxals`."""
+
+from jaxals._cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,199 @@
+"""`jaxals compare`."""
+
+import argparse
+import hashlib
+import sys
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse
+
+import jaxals
+from jaxals import Method, SweepResult, catalogue, metrics, sampling, theory
+from jaxals._cli import diagnosis, pacing, resume, source
+from jaxals._cli.outcome import Outcome
+from jaxals._cli.terminal import counted, real, say, show, whole
+from jaxals._progress import reporter
+from jaxals.sketches import System
+
+SUMMARY = "Compare SP, PS and ALS over seeds and penalties, in a table and a figure."
+
+_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+_STRENGTHS = (0.1, 0.3, 1.0, 3.0, 10.0, 100.0)
+_SAMPLERS = ("uniform", "convenient", "squared_norm", "cyclic", "shuffled", "capped")
+_DENSE_FAMILIES = ("spectral", "refinement")
+_DENSE_ORDER = 4096
+_SETTINGS = ("method", "sampler", "size", "tau", "rho", "c", "seeds", "seed", "tol", "steps")
+
+
+def declare(parser: argparse.ArgumentParser) -> None:
+    """Adds the command's arguments."""
+    source.declare(parser)
+    add, positive = parser.add_argument, real("(0, inf)")
+    add("--out", default="compare.png", metavar="FIGURE", help="PNG, PDF or SVG (compare.png)")
+    add("--method", default="RK", metavar="NAME", help="any method of `jaxals list` (RK)")
+    add(
+        "--sampler",
+        type=lambda name: name.replace("-", "_"),
+        choices=_SAMPLERS,
+        metavar="NAME",
+        help=f"replaces the method's rule: {', '.join(_SAMPLERS)}",
+    )
+    add("--size", type=whole(1), metavar="P", help="the size of a block or a Gaussian sketch")
+    add("--tau", type=whole(1), metavar="N", help="the sample of a greedy rule (10)")
+    add(
+        "--rho",
+        type=positive,
+        nargs="+",
+        default=_STRENGTHS,
+        metavar="R",
+        help="the penalties, as values of rho M (0.1 0.3 1 3 10 100)",
+    )
+    add("--c", type=positive, default=1.0, help="multiplies rho after each step (1)")
+    add("--seeds", type=whole(1, 2**31), default=8, metavar="N", help="runs of each kind (8)")
+    add("--tol", type=real("[1e-16, 1)"), default=1e-6, help="the relative error to reach (1e-6)")
+    length = parser.add_mutually_exclusive_group()
+    length.add_argument(
+        "--seconds",
+        type=positive,
+        default=20.0,
+        metavar="S",
+        help="the time for steps, at most (20)",
+    )
+    length.add_argument("--steps", type=whole(1), metavar="N", help="the steps of each run")
+    add("--checkpoint", metavar="FOLDER", help="keep the work here, and resume from it")
+    add("--progress", action=argparse.BooleanOptionalAction, help="a bar (on a terminal)")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Sweeps, prints the table and writes the figure."""
+    entry = catalogue.ENTRIES[catalogue.find(arguments.method).plain]
+    arguments.method, arguments.rho = entry.name, sorted(set(arguments.rho))
+    source.check_output(arguments.out, arguments, _SUFFIXES)
+    folder = None if arguments.checkpoint is None else resume.prepare(arguments.checkpoint)
+    jaxals.configure()
+    data = source.read(arguments)
+    A, b = _conditioned(data, entry)
+    plain, system = _build(A, b, arguments)
+    x_star = np.asarray(theory.solution(system))
+    initial = float(np.vdot(x_star, system.apply_B(jax.numpy.asarray(x_star))).real)
+    if np.linalg.norm(A @ x_star) <= 1e-13 * np.linalg.norm(b):
+        raise ValueError("no x fits b better than the start, x = 0; give another --rhs, or --plant")
+    found, gram = diagnosis.diagnose(A, b, x_star, entry.family), diagnosis.typical_gram(system)
+    about = f"{data.name}: {A.shape[0]:,} x {A.shape[1]:,}"
+    rule = (arguments.sampler or entry.rule).replace("_", "-")
+    setup = f"{entry.name}, {rule} sampling" + f", c = {arguments.c:g}" * (arguments.c != 1)
+    show("\n".join([f"{about}; {setup}", *found.remarks]))
+
+    def choose() -> pacing.Pace:
+        if arguments.steps is not None:
+            return pacing.spread(arguments.steps)
+        # With an inconsistent b, what counts is the time to come down to the floor.
+        trial = _build(A, A @ x_star, arguments)[1] if found.floor else system
+        target = max(arguments.tol, found.floor / 10) ** 2 * initial
+        runs = arguments.seeds * (1 + 2 * len(arguments.rho))
+        return pacing.choose(plain, trial, metrics.error(x_star), target, arguments.seconds / runs)
+
+    if folder is None:
+        pace = choose()
+    else:
+        settings = {f"--{name}": getattr(arguments, name) for name in (*_SETTINGS, "seconds")}
+        pace = resume.pace(folder, settings | {"data": _digest(A, b)}, choose)
+    strengths = np.array(arguments.rho)
+    squares = _sweeps(plain, system, x_star, strengths / gram, pace, folder, arguments)
+    results = {
+        name: result.replace(values=np.sqrt(np.maximum(np.asarray(result.values), 0) / initial))
+        for name, result in squares.items()
+    }
+    outcome = Outcome(results, strengths, arguments.tol)
+    show(
+        f"\nSteps to |x - x*|_B <= {arguments.tol:g} |x*|_B: medians of "
+        f"{counted(arguments.seeds, 'seed')}, {counted(pace.steps, 'step')} each; "
+        f"M = {gram:.3g}\n{outcome.table()}"
+    )
+    if not outcome.complete:
+        show(f"\nNot every run reached {arguments.tol:g}: {_shortfall(pace, found, arguments)}.")
+    flags = ", ".join([about, *found.flags, *["planted solution"] * data.planted])
+    outcome.save(arguments.out, f"{flags}\n{setup}")
+    say(f"wrote {arguments.out}")
+    return 0
+
+
+def _conditioned(data: source.Data, entry: catalogue.Entry) -> tuple[Any, np.ndarray]:
+    """A and one b in double precision. Relative errors do not depend on the scale of b."""
+    A, b = data.A, data.b
+    if b.ndim == 2:
+        say(f"b has {b.shape[1]} columns; comparing on the first")
+        b = b[:, 0]
+    A = A.astype(np.result_type(A.dtype, np.float64), copy=False)
+    b = b.astype(np.result_type(b.dtype, np.float64))
+    if scipy.sparse.issparse(A):
+        dense = entry.family in _DENSE_FAMILIES and max(A.shape) <= _DENSE_ORDER
+        A = A.toarray() if dense else scipy.sparse.csr_array(A)
+    if abs(A).max() == 0:
+        raise ValueError(f"{data.name}: every entry of A is zero, so there is nothing to compare")
+    size = np.abs(b).max()
+    return A, b / size if 0 < size < np.inf else b
+
+
+def _build(A: Any, b: np.ndarray, arguments: argparse.Namespace) -> tuple[Method, System]:
+    options = {name: value for name in ("size", "tau") if (value := getattr(arguments, name))}
+    method, system = catalogue.build(arguments.method, A, b, **options)
+    if arguments.sampler is not None:
+        method = jaxals.sp(sampler=getattr(sampling, arguments.sampler)())
+        method.sampler.check(system)
+    return method, system
+
+
+def _digest(A: Any, b: np.ndarray) -> str:
+    digest = hashlib.sha256(repr(A.shape).encode())
+    for part in (b, *((A.data, A.indices, A.indptr) if scipy.sparse.issparse(A) else (A,))):
+        digest.update(np.ascontiguousarray(part).data)
+    return digest.hexdigest()
+
+
+def _sweeps(
+    plain: Method,
+    system: System,
+    x_star: np.ndarray,
+    rhos: np.ndarray,
+    pace: pacing.Pace,
+    folder: Path | None,
+    arguments: argparse.Namespace,
+) -> dict[str, SweepResult]:
+    methods = {
+        "SP": plain,
+        "PS": jaxals.ps(c=arguments.c, sampler=plain.sampler),
+        "ALS": jaxals.als(c=arguments.c, sampler=plain.sampler),
+    }
+    visible = sys.stderr.isatty() if arguments.progress is None else arguments.progress
+    results = {}
+    for name, method in methods.items():
+        if not visible:
+            say(f"running {name}")
+        with reporter(visible, f"{name:>3}") as report:
+            results[name] = jaxals.sweep(
+                method,
+                system,
+                jax.random.key(arguments.seed),
+                pace.steps,
+                seeds=arguments.seeds,
+                grid=None if name == "SP" else {"rho": rhos},
+                every=pace.every,
+                record=metrics.error(x_star),
+                progress=report,
+                checkpoint=None if folder is None else folder / f"{name.lower()}.npz",
+            )
+    return results
+
+
+def _shortfall(pace: pacing.Pace, found: diagnosis.Diagnosis, arguments: argparse.Namespace) -> str:
+    reasons = ["b is inconsistent, so compare the last errors"] if found.floor else []
+    if pace.limited:
+        reasons.append(
+            f"the runs were cut to fit about {arguments.seconds:g} s (raise --seconds, or lower "
+            "--seeds)"
+        )
+    return "; ".join(reasons) or "for longer runs, set --steps"

@@ -1,0 +1,140 @@
+"""`jaxals solve`."""
+
+import argparse
+import json
+import math
+import sys
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.io
+
+import jaxals
+from jaxals import _files
+from jaxals._cli import source
+from jaxals._cli.terminal import counted, real, say, show, whole
+
+SUMMARY = "Solve Ax = b, or a least-squares problem."
+
+_SUFFIXES = (".npy", ".mtx", ".csv", ".txt")
+_ADVICE = {  # the solver's advice, as it applies here
+    "jaxals.lstsq": "--lstsq",
+    "max_steps": "--max-steps",
+    "assume_a": "--assume-a",
+    "rtol": "--rtol",
+    ", go on from x0=solution.x,": "",
+    ", or use float64 with jax_enable_x64": "",
+}
+
+
+def declare(parser: argparse.ArgumentParser) -> None:
+    """Adds the command's arguments."""
+    parser.epilog = "Exit status: 0 converged, 1 not converged, 2 bad input."
+    source.declare(parser)
+    add, size = parser.add_argument, real("[0, inf)")
+    add("--out", metavar="FILE", help=f"write x to a file: {', '.join(_SUFFIXES)}")
+    add("--json", action="store_true", help="print the result as one JSON object")
+    add("--rtol", type=size, default=1e-5, metavar="R", help="relative tolerance (1e-5)")
+    add("--atol", type=size, default=0.0, metavar="A", help="absolute tolerance (0)")
+    add("--max-steps", type=whole(0), metavar="N", help="stop after this many steps")
+    add("--lstsq", "--least-squares", action="store_true", help="minimise |Ax - b|")
+    add("--ridge", type=size, metavar="L", help="minimise |Ax - b|^2 + L |x|^2")
+    add("--assume-a", choices=["pos"], help="A is positive definite")
+    add("--progress", action=argparse.BooleanOptionalAction, help="a bar (on a terminal)")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Solves, writes x and reports."""
+    if arguments.out is not None:
+        source.check_output(arguments.out, arguments, _SUFFIXES)
+    jaxals.configure(devices=1)
+    name, A, b, planted = source.read(arguments)
+    options = {
+        "rtol": arguments.rtol,
+        "atol": arguments.atol,
+        "max_steps": arguments.max_steps,
+        "assume_a": arguments.assume_a,
+        "key": jax.random.key(arguments.seed),
+        "progress": sys.stderr.isatty() if arguments.progress is None else arguments.progress,
+    }
+    least_squares = arguments.lstsq or arguments.ridge is not None
+    if least_squares:
+        solution = jaxals.lstsq(A, b, ridge=arguments.ridge or 0.0, **options)
+    else:
+        solution = jaxals.solve(A, b, **options)
+    x = np.asarray(solution.x)
+    converged = bool(np.all(solution.converged))
+    if arguments.out is not None:
+        _write(arguments.out, x)
+    report = {
+        "source": name,
+        "shape": list(A.shape),
+        "planted": planted,
+        "converged": converged,
+        "status": _each(solution.status, lambda code: jaxals.Status(code).name.lower()),
+        "steps": _each(solution.steps, int),
+        "residual_norm": _each(solution.residual_norm, _finite),
+        "picked": solution.picked,
+        "message": _reworded(solution.message),
+    }
+    if least_squares:
+        report["normal_residual_norm"] = _each(solution.normal_residual_norm, _finite)
+    if arguments.json:
+        report |= {"x": _listed(x)} if arguments.out is None else {"out": arguments.out}
+        show(json.dumps(report, allow_nan=False))
+    else:
+        show(_text(report, x if arguments.out is None else None))
+    if arguments.out is not None:
+        say(f"wrote {arguments.out}" + ("" if converged else ", though it has not converged"))
+    return 0 if converged else 1
+
+
+def _reworded(message: str) -> str:
+    for python, flag in _ADVICE.items():
+        message = message.replace(python, flag)
+    return message
+
+
+def _text(report: dict[str, Any], x: np.ndarray | None) -> str:
+    lines = ["{}: {:,} x {:,}".format(report["source"], *report["shape"])]
+    lines.append(f"picked: {report['picked']}")
+    parts = np.broadcast_arrays(*(report[name] for name in ("status", "steps", "residual_norm")))
+    for k, (status, steps, residual) in enumerate(zip(*map(np.atleast_1d, parts), strict=True)):
+        column = f"column {k + 1}: " if parts[0].ndim else ""
+        size = math.nan if residual is None else residual
+        outcome = f"{status.replace('_', ' ')} after {counted(steps, 'step')}"
+        lines.append(f"{column}{outcome}; |b - Ax| = {size:.3g}")
+    lines.append(report["message"])
+    if x is not None:
+        lines.append("x = " + np.array2string(x, prefix="x = ", threshold=20))
+    return "\n".join(lines)
+
+
+def _each(values: Any, convert: Any) -> Any:
+    """A number, or nested lists of them, converted one by one."""
+    values = values if isinstance(values, list | float) else np.asarray(values).tolist()
+    return [_each(v, convert) for v in values] if isinstance(values, list) else convert(values)
+
+
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None  # JSON has no NaN
+
+
+def _listed(x: np.ndarray) -> Any:
+    if np.iscomplexobj(x):
+        return {"real": _listed(x.real), "imag": _listed(x.imag)}
+    return _each(x, _finite)
+
+
+def _write(path: str, x: np.ndarray) -> None:
+    suffix, columns = source.suffix(path), x.reshape(len(x), -1)
+    with _files.whole(path) as file:
+        if suffix == ".npy":
+            np.save(file, x)
+        elif suffix == ".mtx":
+            scipy.io.mmwrite(file, columns, symmetry="general")
+        else:
+            gap = "," if suffix == ".csv" else " "
+            for row in columns.tolist():
+                file.write(gap.join(repr(value).strip("()") for value in row).encode() + b"\n")
