@@ -4,6 +4,7 @@ from jaxals import catalogue, io, metrics, plot, problems, sampling, sketches, t
 from jaxals._methods import Info, Method, State, als, ps, ridge, schedule, sp
 from jaxals._process import configure
 from jaxals._run import run
+from jaxals._solve import Solution, Status, lstsq, solve
 from jaxals._sweep import SweepResult, sweep
 from jaxals._tune import tune
 
@@ -12,12 +13,15 @@ __version__ = "0.1.0"
 __all__ = [
     "Info",
     "Method",
+    "Solution",
     "State",
+    "Status",
     "SweepResult",
     "als",
     "catalogue",
     "configure",
     "io",
+    "lstsq",
     "metrics",
     "plot",
     "problems",
@@ -27,6 +31,7 @@ __all__ = [
     "sampling",
     "schedule",
     "sketches",
+    "solve",
     "sp",
     "sweep",
     "theory",

@@ -4,19 +4,20 @@ import abc
 from typing import Any, ClassVar, Self
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 
 from jaxals._pytree import PyTree, at
 
 
-class Matrix(PyTree, abc.ABC):
-    """An m x n matrix that is read by rows.
+class Operator(PyTree, abc.ABC):
+    """An m x n matrix that is read by rows, whether or not it is stored.
 
     `take` turns p row numbers into `rows`, a pytree that stands for the p x n matrix R and that
     the other methods accept.
     """
 
-    sparse: ClassVar[bool]
+    sparse: ClassVar[bool] = False
 
     @property
     @abc.abstractmethod
@@ -25,41 +26,20 @@ class Matrix(PyTree, abc.ABC):
 
     @property
     @abc.abstractmethod
-    def stored(self) -> jax.Array:
-        """The stored entries, in no promised order."""
-
-    @property
     def dtype(self) -> Any:
         """The type of the entries."""
-        return self.stored.dtype
 
     @abc.abstractmethod
     def __matmul__(self, x: jax.Array) -> jax.Array:
-        """A x, for a vector or a matrix x."""
+        """A x, for a vector x; a stored matrix also takes a matrix."""
 
     @abc.abstractmethod
     def adjoint_times(self, y: jax.Array) -> jax.Array:
-        """A'y, for a vector or a matrix y."""
+        """A'y, likewise."""
 
     @abc.abstractmethod
-    def adjoint(self) -> "Matrix":
-        """A', stored so that its rows are cheap to read."""
-
-    @abc.abstractmethod
-    def squared_row_norms(self) -> jax.Array:
-        """|a_i|^2 for every row."""
-
-    @abc.abstractmethod
-    def diagonal(self) -> jax.Array:
-        """A_ii for every row of a square matrix."""
-
-    @abc.abstractmethod
-    def to_dense(self) -> jax.Array:
-        """A as an array."""
-
-    @abc.abstractmethod
-    def to_host(self) -> Any:
-        """A as a NumPy array or a SciPy sparse array."""
+    def adjoint(self) -> "Operator":
+        """A', in the form whose rows are cheapest to read."""
 
     @abc.abstractmethod
     def take(self, indices: jax.Array) -> Any:
@@ -77,9 +57,56 @@ class Matrix(PyTree, abc.ABC):
     def gram(self, rows: Any) -> jax.Array:
         """R R'."""
 
-    @abc.abstractmethod
     def entries(self, rows: Any, columns: jax.Array) -> jax.Array:
         """The given columns of R."""
+        units = jax.nn.one_hot(columns, self.shape[1], dtype=self.dtype)
+        return jax.vmap(lambda x: self.dot(rows, x), out_axes=1)(units)
+
+    def read(self, indices: jax.Array) -> jax.Array:
+        """The rows with the given numbers, as an array."""
+        return self.entries(self.take(indices), jnp.arange(self.shape[1]))
+
+    def normal_matrix(self) -> jax.Array:
+        """A'A, as an array."""
+        adjoint = self.adjoint()
+        return adjoint.gram(adjoint.take(jnp.arange(self.shape[1], dtype=jnp.int32)))
+
+
+class Matrix(Operator):
+    """An operator whose entries JAX holds."""
+
+    @property
+    @abc.abstractmethod
+    def stored(self) -> jax.Array:
+        """The stored entries, in no promised order."""
+
+    @property
+    def dtype(self) -> Any:
+        return self.stored.dtype
+
+    @abc.abstractmethod
+    def adjoint(self) -> "Matrix":
+        """A', stored by its own rows."""
+
+    @abc.abstractmethod
+    def stacked_on(self, root: jax.Array) -> "Matrix":
+        """A with the rows of root I below it."""
+
+    @abc.abstractmethod
+    def squared_row_norms(self) -> jax.Array:
+        """|a_i|^2 for every row."""
+
+    @abc.abstractmethod
+    def diagonal(self) -> jax.Array:
+        """A_ii for every row of a square matrix."""
+
+    @abc.abstractmethod
+    def to_dense(self) -> jax.Array:
+        """A as an array."""
+
+    @abc.abstractmethod
+    def to_host(self) -> Any:
+        """A as a NumPy array or a SciPy sparse array."""
 
     @abc.abstractmethod
     def clip(self, rows: Any, x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:

@@ -1,6 +1,6 @@
 """Dense matrices."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,6 @@ class Dense(Matrix):
     cotangent at every step.
     """
 
-    sparse: ClassVar[bool] = False
     array: jax.Array
     copies: bool = static(default=False)
 
@@ -40,8 +39,15 @@ class Dense(Matrix):
     def adjoint(self) -> Self:
         return self.replace(array=self.array.conj().T)
 
+    def stacked_on(self, root: jax.Array) -> Self:
+        below = root.astype(self.dtype) * jnp.eye(self.shape[1], dtype=self.dtype)
+        return self.replace(array=jnp.concatenate([self.array, below]))
+
     def squared_row_norms(self) -> jax.Array:
         return squared(self.array).sum(axis=1)
+
+    def normal_matrix(self) -> jax.Array:
+        return self.adjoint_times(self.array)
 
     def diagonal(self) -> jax.Array:
         return jnp.diagonal(self.array)
@@ -56,7 +62,7 @@ class Dense(Matrix):
         return self.replace(copies=True)
 
     def take(self, indices: jax.Array) -> jax.Array:
-        return self._read(indices) if self.copies else indices
+        return self.read(indices) if self.copies else indices
 
     def dot(self, rows: jax.Array, x: jax.Array) -> jax.Array:
         R = self._rows(rows)
@@ -77,9 +83,9 @@ class Dense(Matrix):
         return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
 
     def _rows(self, rows: jax.Array) -> jax.Array:
-        return rows if rows.ndim == 2 else self._read(rows)
+        return rows if rows.ndim == 2 else self.read(rows)
 
-    def _read(self, indices: jax.Array) -> jax.Array:
+    def read(self, indices: jax.Array) -> jax.Array:
         if indices.size == 1:
             return at(self.array, indices[0])[None]
         return self.array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -43,6 +43,7 @@ def compress(rows: Any, columns: Any, values: Any, shape: tuple[int, int]) -> tu
     outside = (rows >= m) | (columns >= n)
     rows = xp.where(outside, m, rows).astype(np.int32)
     columns = xp.where(outside, n, columns).astype(np.int32)
+    order: Any
     if traced:
         order = jnp.lexsort((columns, rows))
     else:
@@ -66,6 +67,7 @@ def compress(rows: Any, columns: Any, values: Any, shape: tuple[int, int]) -> tu
             return jnp.full(size, fill, jnp.int32).at[slots].set(indices)
         return np.pad(indices[fresh], (0, size - entries), constant_values=fill)
 
+    summed: Any
     if traced or is_traced(values):
         summed = jax.ops.segment_sum(jnp.where(outside, 0, values)[order], slots, size)
     else:

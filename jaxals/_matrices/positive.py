@@ -62,7 +62,7 @@ def covariance_root(value: Any, order: int, dtype: Any) -> jax.Array:
         least, most = float(values.min()), float(values.max())
         if most <= 0 or least < -order * jnp.finfo(dtype).eps * most:
             raise ValueError(
-                f"cov must be positive semidefinite and not zero, but has the eigenvalue {least:.3g}"
+                f"cov must be positive semidefinite and not zero, but has eigenvalue {least:.3g}"
             )
     roots = jnp.sqrt(jnp.maximum(values, 0)).astype(dtype)
     return roots if vectors is None else (vectors * roots[None, :]) @ vectors.conj().T

@@ -11,7 +11,7 @@ from jax import lax
 
 from jaxals._matrices.base import Matrix, add_at
 from jaxals._matrices.layout import Layout, compress
-from jaxals._pytree import at, static
+from jaxals._pytree import at, is_traced, static
 from jaxals._transforms import differentiated_as, largest, squared
 
 
@@ -61,6 +61,14 @@ class Sparse(Matrix):
         m, n = self.shape
         values, layout = compress(self.layout.columns, self.layout.rows, self.values.conj(), (n, m))
         return Sparse(values, layout, m)
+
+    def stacked_on(self, root: jax.Array) -> "Sparse":
+        (m, n), layout = self.shape, self.layout
+        xp: Any = jnp if is_traced(layout) else np
+        rows = xp.concatenate([layout.rows, m + np.arange(n)])
+        columns = xp.concatenate([layout.columns, np.arange(n)])
+        values = jnp.concatenate([self.values, jnp.full(n, root, self.dtype)])
+        return Sparse(*compress(rows, columns, values, (m + n, n)), n)
 
     def squared_row_norms(self) -> jax.Array:
         return self._sum_rows(squared(self.values))

@@ -1,0 +1,120 @@
+"""`solve` and `lstsq`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxals import _checks
+from jaxals._methods import Method
+from jaxals._progress import Progress
+from jaxals._solve.driver import drive
+from jaxals._solve.request import Request
+from jaxals._solve.result import Solution
+from jaxals.sketches import System
+
+_POSITIVE = ("pos", "positive definite")
+_GENERAL = (None, "gen", "general", "sym", "symmetric", "her", "hermitian")
+
+
+def solve(
+    A: Any,
+    b: Any,
+    x0: Any = None,
+    rtol: float = 1e-5,
+    atol: float = 0.0,
+    max_steps: int | None = None,
+    assume_a: str | None = None,
+    method: Method | None = None,
+    sketch: Callable[[Any, Any], System] | None = None,
+    key: jax.Array | None = None,
+    *,
+    progress: Progress = False,
+) -> Solution:
+    """Finds the solution of Ax = b nearest x0.
+
+    It has converged when a freshly computed |b - Ax| is at most max(rtol |b|, atol); for b = 0,
+    rtol is relative to the first residual. It always stops, and a failure is a status, not an
+    exception. It works under `jit` and `vmap`, and its derivatives are implicit.
+
+    Args:
+        A: An m x n matrix, dense or sparse. A large NumPy array or memmap is read in place. It may
+            also be a function from a vector of row numbers to those rows, in NumPy or in JAX.
+        b: A vector of length m, or an m x k matrix of right-hand sides, each judged by itself.
+        x0: The start. None is zero.
+        rtol: The tolerance relative to |b|.
+        atol: The absolute tolerance.
+        max_steps: The most sketching steps. None is a generous limit that depends on the size.
+        assume_a: "pos" if A is positive definite, which allows a much faster method.
+        method: A method to use instead of the automatic choice; SP if only `sketch` is given.
+        sketch: A function (A, b) -> system, such as `sketches.rows`, to use likewise. If only
+            `method` is given, it is `sketches.rows`, or `sketches.coordinates` with "pos".
+        key: A JAX random key. None is key 0, so that results repeat.
+        progress: True shows a bar. A function is called with the fraction of the digits gained.
+    """
+    request = _request(None, rtol, atol, max_steps, assume_a, method, sketch, key)
+    return drive(A, b, x0, request, progress)
+
+
+def lstsq(
+    A: Any,
+    b: Any,
+    ridge: float = 0.0,
+    x0: Any = None,
+    rtol: float = 1e-5,
+    atol: float = 0.0,
+    max_steps: int | None = None,
+    assume_a: str | None = None,
+    method: Method | None = None,
+    sketch: Callable[[Any, Any], System] | None = None,
+    key: jax.Array | None = None,
+    *,
+    progress: Progress = False,
+) -> Solution:
+    """Minimises |Ax - b|^2 + ridge |x|^2. Among several minimisers it finds the one nearest x0.
+
+    It has converged when a freshly computed |A'(b - Ax) - ridge x| is at most
+    max(rtol |A'b|, atol). The error in x can be cond(A)^2 times rtol, so ask for a small one.
+
+    The other arguments are those of `solve`. `assume_a` changes nothing here. A given `method`
+    runs on `sketches.columns` unless `sketch` says otherwise, and with a ridge the family gets A
+    stacked on sqrt(ridge) I; `jaxals.ridge(1 / ridge)` runs on the rows of A itself.
+    """
+    ridge = _checks.scalar("ridge", ridge, "[0, inf)")
+    request = _request(ridge, rtol, atol, max_steps, assume_a, method, sketch, key)
+    return drive(A, b, x0, request.replace(positive=False), progress)
+
+
+def _request(
+    ridge: Any,
+    rtol: Any,
+    atol: Any,
+    max_steps: Any,
+    assume_a: Any,
+    method: Any,
+    sketch: Any,
+    key: Any,
+) -> Request:
+    if assume_a not in _POSITIVE + _GENERAL:
+        raise ValueError(f"assume_a must be 'pos', 'gen' or None, got {assume_a!r}")
+    if method is not None and not isinstance(method, Method):
+        raise TypeError(f"method must come from jaxals.sp, ps or als, got {type(method).__name__}")
+    if sketch is not None and not callable(sketch):
+        raise TypeError(
+            "sketch must be a function (A, b) -> system, such as sketches.rows; "
+            f"got {type(sketch).__name__}"
+        )
+    if max_steps is not None and not isinstance(max_steps, jax.core.Tracer):
+        most = 2**62 if _checks.x64() else 2**30
+        max_steps = min(_checks.integer("max_steps", max_steps, least=0), most)
+    return Request(
+        ridge=None if isinstance(ridge, float) and ridge == 0 else ridge,
+        rtol=_checks.scalar("rtol", rtol, "[0, inf)"),
+        atol=_checks.scalar("atol", atol, "[0, inf)"),
+        max_steps=max_steps,
+        method=method,
+        key=jax.random.key(0) if key is None else _checks.key(key),
+        sketch=sketch,
+        positive=assume_a in _POSITIVE,
+        least_squares=ridge is not None,
+    )

@@ -1,0 +1,172 @@
+"""The automatic iteration: rounds of block steps, with larger blocks when progress is slow."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxals import _random, sampling
+from jaxals._methods import Method, iteration, ps
+from jaxals._methods.method import _first_iterate
+from jaxals._methods.state import Iterate
+from jaxals._pytree import PyTree, static
+from jaxals._solve import judge, pool
+from jaxals._solve.goal import Goal, each, norms
+from jaxals._solve.judge import Verdict
+from jaxals._solve.pool import Pool, Task
+from jaxals._solve.stages import Stage
+from jaxals._transforms import largest
+
+_FAST = 1e-2  # a round that cuts the residual by this keeps its block size
+_STRETCH = 3  # passes over the lines between two estimates
+_ROUNDS = 200  # in the last stage, when no max_steps is given
+
+
+class Settings(PyTree):
+    """What the phases of one solve share. `limit` is the most steps, if the user set one."""
+
+    key: jax.Array
+    limit: Any
+    watch: Callable[[Verdict, Goal], object] = static()
+
+
+def iterate(
+    task: Task, goal: Goal, X: jax.Array, first: Any, clock: Any, settings: Settings
+) -> tuple[Verdict, list[tuple[str, Any]]]:
+    """Iterates on the task from X until the goal is met. Also tells which stages took steps.
+
+    `first` is `goal.measure(X)`, and `clock` the steps taken so far. The task may have more
+    unknowns than the goal; they start at zero.
+    """
+    stages, used = task.stages(), []
+    limit = settings.limit
+    if limit is None:
+        last = stages[-1]
+        limit = clock + min(2**30, _ROUNDS * last.passes * max(16, last.blocks * last.layers))
+    verdict = judge.opening(goal, X, first, clock, limit)
+    for stage in stages:
+        before = verdict.clock
+        verdict, it = judge.rounds(
+            functools.partial(_round, task, goal, settings.key, limit, stage=stage),
+            verdict,
+            functools.partial(_start, task, X, stage=stage),
+            lambda verdict: settings.watch(verdict, goal),
+        )
+        X = X if it is None else it.x
+        used.append((stage.describe(), (before, verdict.clock)))
+    return verdict, used
+
+
+def _method(stage: Stage) -> Method:
+    if stage.momentum:
+        return ps(sampler=sampling.uniform(), momentum="adaptive")
+    return ps(sampler=sampling.shuffled())
+
+
+@functools.partial(jax.jit, static_argnames="stage")
+def _start(task: Task, X: jax.Array, stage: Stage) -> Iterate:
+    def start(b: jax.Array, x: jax.Array) -> Iterate:
+        system = task.system(b, stage.size)
+        x = jnp.pad(x, (0, system.A.shape[1] - len(x)))
+        return _first_iterate(_method(stage), system, x, jnp.zeros(stage.size, x.dtype))
+
+    return each(start, task.B, X)
+
+
+@functools.partial(jax.jit, static_argnames="stage")
+def _round(
+    task: Task, goal: Goal, key: jax.Array, limit: Any, verdict: Verdict, its: Iterate, stage: Stage
+) -> tuple[Verdict, Iterate, jax.Array]:
+    """Draws a pool, steps until its estimate says to look or to draw again, and checks."""
+    words = _random.block(jax.random.key_data(key)[-2:], 0, verdict.clock.astype(jnp.uint32))
+    table = pool.draw_table(words, stage, task.lines.shape[0])
+    if stage.sampled:
+        table = lax.cond(
+            largest(verdict.rounds > 0),
+            lambda: pool.with_worst(table, _worst(task, its, verdict, stage)),
+            lambda: table,
+        )
+    if stage.copied:
+        task = task.restricted(table.ravel())
+        table = jnp.arange(table.size, dtype=table.dtype).reshape(table.shape)
+    common = task.system(task.B[0], stage.size)
+    factors = lax.map(
+        lambda lines: pool.factor(common.gram(common.select(lines)), stage.penalty), table
+    )
+
+    def system(b: jax.Array) -> Pool:
+        subsets = task.system(b, stage.size)
+        return Pool(subsets.A, b, subsets, table, factors)
+
+    its, steps = _steps(
+        system,
+        task.B,
+        its,
+        jax.random.wrap_key_data(words, impl="threefry2x32"),
+        stage,
+        goal.target / verdict.last,
+        verdict.running,
+        limit - verdict.clock,
+    )
+    after = judge.judged(verdict, goal, its.x[:, : goal.A.shape[1]], steps, limit, stage.final)
+    slow = largest(after.running & ~(after.last <= _FAST * verdict.value))
+    return after, its, ~slow | stage.final
+
+
+def _worst(task: Task, its: Iterate, verdict: Verdict, stage: Stage) -> jax.Array:
+    R = each(lambda b, it: task.system(b, stage.size)._line_residuals(it.point), task.B, its)
+    return jnp.where(verdict.running[:, None], abs(R), 0).max(axis=0)
+
+
+def _steps(
+    system: Callable[[jax.Array], Pool],
+    B: jax.Array,
+    its: Iterate,
+    key: jax.Array,
+    stage: Stage,
+    fall: jax.Array,
+    running: jax.Array,
+    allowed: jax.Array,
+) -> tuple[Iterate, jax.Array]:
+    """Steps until the pool's residual has fallen by the factor `fall`, or no longer falls."""
+    method, zero = _method(stage), jnp.zeros((), B.real.dtype)
+    stretch = _STRETCH * stage.blocks if stage.blocks > 1 else 1
+    most = largest(jnp.minimum(allowed, stage.passes * stage.blocks * stage.layers))
+
+    def estimate(b: jax.Array, it: Iterate) -> jax.Array:
+        pool = system(b)
+        if stage.sampled and not stage.copied:
+            r = lax.map(lambda i: pool.residual(pool.select(i), it.point), jnp.arange(pool.q))
+            return norms(r.ravel())
+        return norms(pool.subsets._line_residuals(it.point))
+
+    def step(count: jax.Array, its: Iterate) -> Iterate:
+        tick = sampling.Tick(key, count.astype(jnp.uint32), jnp.uint32(0), zero)
+        index = method.sampler.draw(system(B[0]), tick)
+
+        def one(b: jax.Array, it: Iterate) -> Iterate:
+            pool = system(b)
+            return iteration.update(method, pool, it, iteration.prepare(pool, index, zero))[0]
+
+        return each(one, B, its)
+
+    def go_on(loop: Any) -> jax.Array:
+        _, taken, least, idle = loop
+        return (taken < most) & ((taken == 0) | largest(running & (least > aim) & (idle < 5)))
+
+    def stride(loop: Any) -> Any:
+        its, taken, least, idle = loop
+        end = jnp.minimum(taken + stretch, most)
+        its = each(lambda b, it: iteration.refreshed(system(b), it, stretch), B, its)
+        its = lax.fori_loop(taken, end, step, its)
+        now = each(estimate, B, its)
+        return its, end, jnp.minimum(now, least), jnp.where(now < least, 0, idle + 1)
+
+    first = each(estimate, B, its)
+    # The rows of a sample are fitted better than the rest, so its residual has to fall further.
+    aim = first * fall * (0.3 if stage.sampled else 0.9)
+    start = (its, jnp.zeros_like(most), jnp.full_like(first, jnp.inf), jnp.zeros(len(B), int))
+    return lax.while_loop(go_on, stride, start)[:2]

@@ -1,0 +1,60 @@
+"""When an x counts as a solution. Vectors are rows here: X is k x n and B is k x m."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxals._matrices import Operator
+from jaxals._pytree import PyTree, static
+from jaxals._transforms import squared
+
+
+def each(function: Callable[..., Any], *batches: Any) -> Any:
+    """Applies a function to every right-hand side; to a single one without a batch axis."""
+    if len(jax.tree.leaves(batches)[0]) > 1:
+        return jax.vmap(function)(*batches)
+    result = function(*jax.tree.map(lambda leaf: leaf[0], batches))
+    return jax.tree.map(lambda leaf: leaf[None], result)
+
+
+def norms(V: jax.Array) -> jax.Array:
+    """The norm of each row, without overflow or underflow in the squares."""
+    unit = unit_scale(jnp.abs(V).max(axis=-1, keepdims=True))
+    return jnp.sqrt(squared(V * unit.astype(V.dtype)).sum(axis=-1)) / unit[..., 0]
+
+
+def unit_scale(size: jax.Array) -> jax.Array:
+    """A power of two that brings `size` near 1. Multiplying by it rounds nothing."""
+    size = jax.lax.stop_gradient(size)
+    limit = jnp.finfo(size.dtype).maxexp - 4
+    return jnp.ldexp(jnp.ones_like(size), jnp.clip(-jnp.frexp(size)[1], -limit, limit))
+
+
+class Goal(PyTree):
+    """|b - Ax| <= target, or the same for the normal equations if there is a `ridge` (even 0)."""
+
+    A: Operator
+    B: jax.Array
+    ridge: jax.Array | None
+    target: jax.Array
+    one_sided: bool = static(default=False)
+
+    def measure(self, X: jax.Array | None) -> tuple[jax.Array, jax.Array]:
+        """The norm that the target bounds, and |b - Ax|. None is x = 0, and needs no product."""
+        R = self.B if X is None else self.B - each(self.A.__matmul__, X)
+        R = jnp.minimum(R, 0) if self.one_sided else R
+        if self.ridge is None:
+            return norms(R), norms(R)
+        gradient = each(self.A.adjoint_times, R)
+        return norms(gradient if X is None else gradient - self.ridge * X), norms(R)
+
+
+@jax.jit
+def set_goal(goal: Goal, X0: jax.Array | None, rtol: Any, atol: Any) -> tuple[Goal, Any]:
+    """Sets the target, relative to b or else to the first residual, and measures the start."""
+    at_zero = goal.replace(one_sided=False).measure(None)
+    first = at_zero if X0 is None and not goal.one_sided else goal.measure(X0)
+    target = jnp.maximum(rtol * jnp.where(at_zero[0] > 0, at_zero[0], first[0]), atol)
+    return goal.replace(target=target.astype(first[0].dtype)), first

@@ -1,0 +1,147 @@
+"""The verdict on each right-hand side, round by round."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxals._pytree import is_traced
+from jaxals._solve.goal import Goal, norms
+from jaxals._solve.result import Status
+from jaxals._transforms import largest
+
+RUNNING = -1
+_GAIN = 0.9  # the fall in the residual that counts as progress
+_PATIENCE = 8  # the fewest rounds without progress that count as a stall
+
+
+class Verdict(NamedTuple):
+    """The best iterate so far and what is known of the progress, for k right-hand sides.
+
+    Attributes:
+        x, value, residual: The best iterate, with its two norms from `Goal.measure`.
+        first: The value at the start.
+        code, steps: The status, and the steps taken while it was still running.
+        last_x, last: The latest iterate and its value.
+        mark_x, mark: The iterate and the best value when progress was last made.
+        idle, path: The rounds since then, and the sum of their squared moves.
+        rounds, clock: The rounds and the steps of the whole solve.
+    """
+
+    x: jax.Array
+    value: jax.Array
+    residual: jax.Array
+    first: jax.Array
+    code: jax.Array
+    steps: jax.Array
+    last_x: jax.Array
+    last: jax.Array
+    mark_x: jax.Array
+    mark: jax.Array
+    idle: jax.Array
+    path: jax.Array
+    rounds: jax.Array
+    clock: jax.Array
+
+    @property
+    def running(self) -> jax.Array:
+        """Which right-hand sides still need steps."""
+        return self.code == RUNNING
+
+
+@jax.jit
+def opening(goal: Goal, X: jax.Array, first: Any, clock: Any, limit: Any) -> Verdict:
+    """The verdict on the start, after `clock` steps."""
+    value, residual = first
+    clock = jnp.asarray(clock, int)
+    idle, zero = jnp.zeros(len(X), int), jnp.zeros_like(value)
+    code = _code(value, value, goal.target, jnp.zeros(len(X), bool), clock >= limit)
+    return Verdict(
+        X,
+        value,
+        residual,
+        value,
+        code,
+        idle + clock,
+        X,
+        value,
+        X,
+        value,
+        idle,
+        zero,
+        0 * clock,
+        clock,
+    )
+
+
+def judged(
+    verdict: Verdict, goal: Goal, X: jax.Array, steps: Any, limit: Any, final: bool
+) -> Verdict:
+    """Takes in the iterates after a round of `steps`. Only the `final` stage can stall.
+
+    A slow run and a stalled one both show a flat residual. They differ in x: one drifts, and the
+    other stays within a cloud, so its net move is small beside the moves that it is made of.
+    """
+    v, (value, residual) = verdict, goal.measure(X)
+    better = v.running & (value < v.value)
+    best, clock = jnp.where(better, value, v.value), v.clock + steps
+    fresh = (best < _GAIN * v.mark) | (not final)
+    idle = jnp.where(fresh, 0, v.idle + 1)
+    path = jnp.where(fresh, 0, v.path + norms(X - v.last_x) ** 2)
+    mark_x = jnp.where(fresh[:, None], X, v.mark_x)
+    patient = idle >= jnp.maximum(_PATIENCE, v.rounds // 3)
+    stalled = patient & (2 * norms(X - mark_x) ** 2 <= path)
+    # After a drift, the watch starts again from here.
+    again = patient & ~stalled
+    return Verdict(
+        x=jnp.where(better[:, None], X, v.x),
+        value=best,
+        residual=jnp.where(better, residual, v.residual),
+        first=v.first,
+        code=jnp.where(v.running, _code(value, best, goal.target, stalled, clock >= limit), v.code),
+        steps=jnp.where(v.running, clock, v.steps),
+        last_x=X,
+        last=value,
+        mark_x=jnp.where(again[:, None], X, mark_x),
+        mark=jnp.where(fresh, best, v.mark),
+        idle=jnp.where(again, 0, idle),
+        path=jnp.where(again, 0, path),
+        rounds=v.rounds + 1,
+        clock=clock,
+    )
+
+
+def _code(value: Any, best: Any, target: Any, stalled: Any, spent: Any) -> jax.Array:
+    code = jnp.where(spent, Status.OUT_OF_STEPS.value, RUNNING)
+    code = jnp.where(stalled, Status.STALLED.value, code)
+    code = jnp.where(jnp.isfinite(value), code, Status.NOT_FINITE.value)
+    met = (best <= target) & jnp.isfinite(best)
+    return jnp.where(met, Status.CONVERGED.value, code).astype(jnp.int32)
+
+
+def rounds(
+    body: Callable[[Verdict, Any], tuple[Verdict, Any, jax.Array]],
+    verdict: Verdict,
+    start: Callable[[], Any],
+    watch: Callable[[Verdict], object],
+) -> tuple[Verdict, Any]:
+    """Repeats `body(verdict, carry)` while it says to stay and any right-hand side is running.
+
+    Where the values can be seen this is a Python loop, so that progress is shown, Ctrl-C works,
+    and a stage that is never reached is never compiled; its carry is then None.
+    """
+    carry: Any = None
+    stay: Any = True
+    while not is_traced((verdict, stay)):
+        if not stay or RUNNING not in verdict.code.tolist():
+            return verdict, carry
+        verdict, carry, stay = body(verdict, start() if carry is None else carry)
+        if not is_traced(verdict):
+            watch(verdict)
+    return lax.while_loop(
+        lambda loop: largest(loop[0].running & loop[2]),
+        lambda loop: body(*loop[:2]),
+        (verdict, start() if carry is None else carry, jnp.asarray(stay)),
+    )[:2]
