@@ -64,6 +64,7 @@ def scalar(name: str, value: Any, interval: str) -> Any:
 
 def numbers(name: str, value: Any) -> Any:
     """Returns `value` as a NumPy or JAX array of numbers, without copying an array."""
+    found: Any
     if isinstance(value, jax.Array):
         found = value
     elif is_traced(value):

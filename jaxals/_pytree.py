@@ -47,5 +47,4 @@ def is_traced(tree: Any) -> bool:
 
 def as_pytree(function: Any) -> Any:
     """Lets a function pass through `jit`. One that is a pytree already keeps its leaves."""
-    is_leaf = jax.tree_util.treedef_is_leaf(structure := jax.tree.structure(function))
-    return jax.tree_util.Partial(function) if is_leaf and structure.num_leaves else function
+    return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function

@@ -27,7 +27,8 @@ def differentiated_as(plain: Callable[..., Any], fast: Callable[..., Any]) -> Ca
         }
 
         def of_moving(moved: dict[int, Any]) -> Any:
-            return plain(*tree.unflatten(moved.get(*pair) for pair in enumerate(leaves)))
+            merged = [moved.get(*pair) for pair in enumerate(leaves)]
+            return plain(*jax.tree.unflatten(tree, merged))
 
         return jax.jvp(of_moving, ({place: leaves[place] for place in moving},), (moving,))
 

@@ -50,6 +50,12 @@ def tune(
     """
     import optax
 
+    if not callable(loss):
+        raise TypeError(f"loss must be a function of (method, key), got {type(loss).__name__}")
+    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError(
+            f"optimizer must be an optax optimiser, as in optax.adam(0.1); got {optimizer!r}"
+        )
     steps, batch = _checks.integer("steps", steps), _checks.integer("batch", batch)
     key, start, default = _checks.key(key), _start(method, params), optimizer is None
     if default:
@@ -87,7 +93,8 @@ def tune(
         return with_parameters(method, plain)
 
     sound = free = jax.tree.map(lambda leaf: jnp.zeros(jnp.shape(leaf), float), start)
-    memory, scale, losses = optimizer.init(free), jnp.ones((), float), []
+    memory, scale = optimizer.init(free), jnp.ones((), float)
+    losses: list[float] = []
     with reporter(progress, "tune") as report:
         for number in range(steps):
             following, memory, scale, value, finite = descend(free, memory, scale, number)

@@ -54,7 +54,10 @@ def update(method: "Method", system: System, it: Iterate, move: Move) -> tuple[I
             jnp.broadcast_to(end.astype(it.x.dtype), it.x.shape) for end in method.bounds
         )
         clip = System._clip if method._has_momentum else type(system)._clip
-        it = it._replace(x=clip(system, move.sketch, it.x, lower, upper))
+        inside = clip(system, move.sketch, it.x, lower, upper)
+        if method.momentum is not None:  # the heavy ball follows the move that x really made
+            it = it.remembering(velocity=it.memory["velocity"] + (it.x - inside))
+        it = it._replace(x=inside)
     return it, u
 
 

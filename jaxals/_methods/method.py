@@ -92,8 +92,8 @@ class Method(PyTree):
                 )
         return x0, z0 if self.name == "als" else None
 
-    def _check(self, system: System, state: State | None = None) -> None:
-        """Refuses a system or a state that does not fit this method."""
+    def _check(self, system: System, *states: State) -> None:
+        """Refuses a system, or any state, that does not fit this method."""
         if not isinstance(system, System):
             raise TypeError(
                 "system must come from jaxals.sketches, as in sketches.rows(A, b); "
@@ -110,15 +110,14 @@ class Method(PyTree):
                 raise TypeError("bounds need real A and b: complex numbers have no order")
             if any(end.shape not in ((), (n,)) for end in self.bounds):
                 raise ValueError(f"bounds must be numbers or vectors of shape ({n},)")
-        if state is None:
-            return
-        if not isinstance(state, State):
-            raise TypeError(f"state must come from method.init, got {type(state).__name__}")
-        if (jnp.shape(state.x), jnp.shape(state.z)) != ((n,), (system.p,)):
-            raise ValueError(
-                f"state has x of shape {jnp.shape(state.x)} and z of shape {jnp.shape(state.z)}, "
-                f"but this system needs ({n},) and ({system.p},)"
-            )
+        for state in states:
+            if not isinstance(state, State):
+                raise TypeError(f"state must come from method.init, got {type(state).__name__}")
+            if (jnp.shape(state.x), jnp.shape(state.z)) != ((n,), (system.p,)):
+                raise ValueError(
+                    f"state has x of shape {jnp.shape(state.x)} and z of shape "
+                    f"{jnp.shape(state.z)}, but this system needs ({n},) and ({system.p},)"
+                )
 
     def _clocks(self, state: State, steps: int) -> Clock:
         """The clock at this step and after each of the next `steps`."""

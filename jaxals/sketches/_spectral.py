@@ -123,7 +123,7 @@ def spectral(A: Any, b: Any) -> System:
         # LAPACK keeps the first row real. Saying so gives ALS, which feels the phase, the
         # derivative of what is computed.
         first = jnp.where(abs(U[0].real) > abs(U[0].imag), U[0], 1)
-        U = U * (1 - 1j * (first.imag / first.real).astype(U.dtype))[None, :]
+        U = U * jnp.exp(-1j * jnp.arctan(first.imag / first.real).astype(U.dtype))[None, :]
     vectors = _matrices.Dense(U.conj().T)
     return Spectral(A, b, values.astype(b.dtype), vectors, vectors @ b)._with_tables()
 
