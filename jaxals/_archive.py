@@ -142,7 +142,7 @@ def _decode(node: Any, array: Callable[[str], np.ndarray]) -> Any:
         case {"dict": pairs}:
             return {key: _decode(item, array) for key, item in pairs}
         case {"array": name, "key": generator}:
-            return jax.random.wrap_key_data(array(name), impl=generator)
+            return jax.random.wrap_key_data(jnp.asarray(array(name)), impl=generator)
         case {"array": name, "dtype": dtype}:
             return array(name).astype(jnp.dtype(dtype))
         case {"array": name}:

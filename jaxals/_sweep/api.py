@@ -127,29 +127,18 @@ def sweep(
         count = 1 if mesh is None else mesh.size
         part = largest_part(whole, job.every, count, probe.cost(job, steps), budget)
         ledger = Ledger.empty(whole, job.every, probe.state, probe.record, keep)
-        together, store, marks = mesh is not None and mesh.is_multi_process, None, None
-        if path is not None or together:
+        marks = store = None
+        if path is not None or devices.spans_processes(mesh):
             sizes = {"steps": steps, "seeds": seeds, "every": job.every, "keep": keep}
             marks = fingerprint(job, axes, probe.state, **sizes)
         if path is not None:
             header = {"settings": result.settings, "versions": settings.versions()}
             store = Checkpoint(path, seconds, header | {"fingerprint": marks})
             ledger = store.resumed(ledger)
-            if not devices.leads(mesh):
-                store = None
-            elif ledger.last is None or ledger.last.share(whole) < 1:
-                _files.check_writable(checkpoint or path)
         with devices.using(mesh), reporter(progress, "sweep") as report:
-            if (
-                mesh
-                and together
-                and not devices.agree(mesh, digest(str((marks, part, ledger.last))))
-            ):
-                raise ValueError(
-                    "the processes differ in their arguments to sweep or in what their checkpoint "
-                    "holds; give each the same call, and a checkpoint on a disk that all can read"
-                )
-            execution.in_tasks(job, points, ledger, part, mesh, store, report)
+            devices.check_agreement(mesh, digest(str((marks, part, ledger.last))))
+            writer = store if devices.leads(mesh) else None
+            execution.in_tasks(job, points, ledger, part, mesh, writer, report)
         if ledger.failed is not None:
             warn_unless_finite(ledger.failed)
         found = execution.results(ledger, probe.record)

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from jaxals import _archive
+from jaxals import _archive, _files
 from jaxals._sweep.ledger import Ledger
 from jaxals._sweep.tasks import Task
 
@@ -29,7 +29,7 @@ class Checkpoint:
     def resumed(self, empty: Ledger) -> Ledger:
         """The ledger in the file, or `empty` if there is no file yet."""
         # An empty file is a name that someone has reserved, as `tempfile` does.
-        if not self.path.exists() or self.path.stat().st_size == 0:
+        if not self.path.is_file() or self.path.stat().st_size == 0:
             return empty
         self._check(_archive.read_header(self.path))
         header, content = _archive.read(self.path)
@@ -44,6 +44,8 @@ class Checkpoint:
     def keeping(self, ledger: Ledger) -> Iterator[Callable[[], None]]:
         """Yields a function that saves if it is time to, and saves when the block ends, however."""
         saved, due = ledger.last, 0.0
+        if saved is None or saved.share(ledger.whole) < 1:
+            _files.check_writable(self.path)
 
         def save() -> None:
             nonlocal saved, due

@@ -66,10 +66,21 @@ def leads(mesh: Mesh | None) -> bool:
     return jax.process_index() == (0 if mesh is None else mesh.devices[0].process_index)
 
 
-def agree(mesh: Mesh, digest: str) -> bool:
-    """Tells whether every process of the mesh has come with the same hexadecimal digest."""
+def spans_processes(mesh: Mesh | None) -> bool:
+    """Tells whether other processes take part."""
+    return mesh is not None and mesh.is_multi_process
+
+
+def check_agreement(mesh: Mesh | None, digest: str) -> None:
+    """Raises in every process of the mesh unless all have the same hexadecimal digest."""
+    if mesh is None or not spans_processes(mesh):
+        return
     own = np.tile(np.frombuffer(bytes.fromhex(digest), np.uint32), (mesh.size, 1))
-    return bool((fetch(place(own, mesh, by_seed=True)) == own).all())
+    if (fetch(place(own, mesh, by_seed=True)) != own).any():
+        raise ValueError(
+            "the processes differ in their arguments to sweep or in what their checkpoint "
+            "holds; give each the same call, and a checkpoint on a disk that all can read"
+        )
 
 
 @functools.cache

@@ -60,13 +60,13 @@ def results(ledger: Ledger, record: Any) -> Any:
     """The content of a full ledger, in the structure and the types of one record's shapes."""
     shapes, tree = jax.tree.flatten(record)
     if ledger.final is not None:
-        return tree.unflatten(map(_typed, ledger.values, shapes)), ledger.final, None
+        return jax.tree.unflatten(tree, map(_typed, ledger.values, shapes)), ledger.final, None
     means, variances = [], []
     with np.errstate(over="ignore"):
         for mean, total, shape in zip(ledger.means, ledger.totals, shapes, strict=True):
             means.append(mean.astype(averaged_type(shape.dtype)))
             variances.append((total / max(ledger.whole.seeds - 1, 1)).astype(means[-1].real.dtype))
-    return None, None, (tree.unflatten(means), tree.unflatten(variances))
+    return None, None, (jax.tree.unflatten(tree, means), jax.tree.unflatten(tree, variances))
 
 
 def _typed(values: np.ndarray, shape: Any) -> Any:
@@ -74,7 +74,7 @@ def _typed(values: np.ndarray, shape: Any) -> Any:
         return values
     generators = []  # JAX tells the generator only of an array, and tracing supplies one
     jax.eval_shape(lambda key: generators.append(jax.random.key_impl(key)), shape)
-    return jax.random.wrap_key_data(values, impl=generators[0])
+    return jax.random.wrap_key_data(jnp.asarray(values), impl=generators[0])
 
 
 def _perform(

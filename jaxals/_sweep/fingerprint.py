@@ -17,7 +17,8 @@ from jaxals._methods import State
 from jaxals._sweep import devices
 from jaxals._sweep.kernel import Job
 
-_INCIDENTAL = re.compile("^name$|sharding|mesh|layouts|device")
+# These options of an operation change at most its rounding, as other devices would.
+_INCIDENTAL = re.compile("^name$|^precision$|sharding|mesh|layouts|device")
 
 
 def fingerprint(job: Job, axes: dict[str, Any], state: State, **sizes: Any) -> dict[str, Any]:

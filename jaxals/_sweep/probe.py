@@ -27,9 +27,10 @@ class Probe(NamedTuple):
     @classmethod
     def of(cls, job: Job, points: dict[str, Any]) -> "Probe":
         """Traces the start of one trajectory."""
-        program, shapes = jax.make_jaxpr(_first, return_shape=True)(job, points)
+        program, (state, record, reading) = jax.make_jaxpr(_first, return_shape=True)(job, points)
         # Under `jit` any new operation is traced, even if every argument is a constant.
-        return cls(*shapes, is_traced((job, points, program.consts, jnp.copy(job.key))))
+        traced = is_traced((job, points, program.consts, jnp.copy(job.key)))
+        return cls(state, record, reading, traced)
 
     def cost(self, job: Job, steps: int) -> Cost:
         """Estimates, on the high side, what one trajectory takes."""

@@ -37,7 +37,8 @@ def versions() -> dict[str, Any]:
 
 def of_method(method: Method) -> tuple[dict[str, Any], dict[str, Any]]:
     """The settings that are part of a method's structure, and those that are its leaves."""
-    labels = {"method": method.name, "sampler": name(method.sampler), "average": method.average}
+    labels: dict[str, Any] = {"method": method.name, "sampler": name(method.sampler)}
+    labels["average"] = method.average
     numbers = {"relaxation": method.relaxation}
     if method.name != "sp":
         numbers["c"] = method.c

@@ -28,7 +28,7 @@ def save(
     """Writes a state or a sweep's result as an .npz file, whole or not at all.
 
     The file also holds the versions and the settings; `describe` reads them. A sweep's result
-    knows its settings, and a state gets them from `method` and `system`.
+    knows its settings, and ignores `method` and `system`; a state gets them from those two.
 
     Args:
         path: The file, named exactly so: no extension is added.
@@ -87,7 +87,7 @@ def describe(path: str | os.PathLike[str]) -> dict[str, Any]:
         A dictionary with "kind" ("state", "sweep" or "checkpoint"), "format", "versions",
         "settings" and "notes"; for a checkpoint also the fraction "done".
     """
-    header = {"notes": {}} | _archive.read_header(path)
+    header: dict[str, Any] = {"notes": {}, **_archive.read_header(path)}
     public = ("kind", "format", "versions", "settings", "notes", "done")
     return {name: header[name] for name in public if name in header}
 
