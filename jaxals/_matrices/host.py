@@ -47,37 +47,36 @@ class Host:
                 self.error = error
         return np.full(wanted, np.nan, self.dtype)
 
-    def bands(self) -> Iterator[tuple[slice, np.ndarray]]:
-        """All rows, some at a time. An array of the right type needs no copy, and is one band."""
-        m, n = self.shape
-        stored = not callable(self.source)
-        direct = stored and self.source.dtype == self.dtype and self.source.flags.forc
-        height = m if direct else max(1, _BAND_BYTES // (n * self.dtype.itemsize))
-        for first in range(0, m, height):
-            part = slice(first, min(first + height, m))
-            if stored:
-                yield part, np.asarray(self.source[part], self.dtype)
-            else:
-                yield part, self.rows(np.arange(part.start, part.stop))
+    def band(self, part: slice) -> np.ndarray:
+        """Consecutive rows. From an array of the right type they are a view."""
+        if callable(self.source):
+            return self.rows(np.arange(*part.indices(self.shape[0])))
+        return np.asarray(self.source[part], self.dtype)
 
     def times(self, X: np.ndarray) -> np.ndarray:
         """A x."""
-        return np.concatenate([(band @ X.T).T for _, band in self.bands()], axis=1)
+        return np.concatenate(list(self.by_bands(lambda _, band: band @ X.T))).T
 
     def adjoint_times(self, Y: np.ndarray) -> np.ndarray:
         """A'y."""
-        return np.conj(sum(Y[:, part].conj() @ band for part, band in self.bands()))
+        return np.conj(sum(self.by_bands(lambda part, band: Y[:, part].conj() @ band)))
 
     def normal_matrix(self, scale: Any) -> np.ndarray:
         """(scale A)'(scale A)."""
-        total = np.zeros((self.shape[1],) * 2, self.dtype)
-        for _, band in self.bands():
-            height = max(self.shape[1], _BAND_BYTES // band[0].nbytes)
-            for first in range(0, len(band), height):
-                part = band[first : first + height]
-                part = part if scale == 1 else scale * part
-                total += part.conj().T @ part
-        return total
+
+        def term(_: slice, band: np.ndarray) -> np.ndarray:
+            band = band if scale == 1 else scale * band
+            return band.conj().T @ band
+
+        return np.asarray(sum(self.by_bands(term)))
+
+    def by_bands(self, function: Callable[[slice, np.ndarray], Any]) -> Iterator[Any]:
+        """Yields `function(places, rows)` for each band of consecutive rows."""
+        parts = self._cut(self.shape[0], _BAND_BYTES)
+        for first in range(0, len(parts), 16):  # a few at a time, as each result may be large
+            yield from self._shared(
+                lambda part: function(part, self.band(part)), parts[first : first + 16]
+            )
 
     def entries(self, indices: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """The given columns of the given rows."""
@@ -93,21 +92,24 @@ class Host:
         """R'u."""
         return np.conj(sum(self._by_pieces(indices, lambda part, R: U[:, part].conj() @ R)))
 
-    def _by_pieces(self, indices: np.ndarray, function: Callable[..., Any]) -> list[np.ndarray]:
-        """Applies `function(places, rows)` to pieces of the rows; an array's on several cores."""
-        size = _BAND_BYTES if callable(self.source) else _PIECE_BYTES
-        height = max(4, size // (self.shape[1] * self.dtype.itemsize))
-        parts = [slice(first, first + height) for first in range(0, len(indices), height)]
+    def _by_pieces(self, indices: np.ndarray, function: Callable[..., Any]) -> list[Any]:
+        parts = self._cut(len(indices), _BAND_BYTES if callable(self.source) else _PIECE_BYTES)
+        return self._shared(lambda part: function(part, self.rows(indices[part])), parts)
 
-        def share(parts: list[slice]) -> list[np.ndarray]:
+    def _cut(self, count: int, size: int) -> list[slice]:
+        height = max(4, size // (self.shape[1] * self.dtype.itemsize))
+        return [slice(first, first + height) for first in range(0, count, height)]
+
+    def _shared(self, work: Callable[[slice], Any], parts: list[slice]) -> list[Any]:
+        """Divides the work among the cores, unless a user's function would have to allow that."""
+
+        def share(parts: list[slice]) -> list[Any]:
             with np.errstate(all="ignore"):
-                return [function(part, self.rows(indices[part])) for part in parts]
+                return [work(part) for part in parts]
 
         pool, count = _workers()
-        if callable(self.source) or len(parts) < 2 * count:
+        if callable(self.source) or len(parts) < 2:
             return share(parts)
         each = -(-len(parts) // count)
-        shares = pool.map(
-            share, [parts[first : first + each] for first in range(0, len(parts), each)]
-        )
-        return [piece for pieces in shares for piece in pieces]
+        others = [pool.submit(share, parts[at : at + each]) for at in range(each, len(parts), each)]
+        return share(parts[:each]) + [result for other in others for result in other.result()]

@@ -63,7 +63,7 @@ def iterate(
 def _method(stage: Stage) -> Method:
     if stage.momentum:
         return ps(sampler=sampling.uniform(), momentum="adaptive")
-    return ps(sampler=sampling.shuffled())
+    return ps(sampler=sampling.cyclic())
 
 
 @functools.partial(jax.jit, static_argnames="stage")
@@ -154,19 +154,27 @@ def _steps(
         return each(one, B, its)
 
     def go_on(loop: Any) -> jax.Array:
-        _, taken, least, idle = loop
-        return (taken < most) & ((taken == 0) | largest(running & (least > aim) & (idle < 5)))
+        _, taken, strides, aim, least, idle = loop
+        return (taken < most) & ((strides < 2) | largest(running & (least > aim) & (idle < 5)))
 
     def stride(loop: Any) -> Any:
-        its, taken, least, idle = loop
-        end = jnp.minimum(taken + stretch, most)
+        # The first stride takes no step. It sets the aim, and saves compiling `estimate` twice.
+        its, taken, strides, aim, least, idle = loop
+        end = jnp.minimum(strides * stretch, most)
         its = each(lambda b, it: iteration.refreshed(system(b), it, stretch), B, its)
         its = lax.fori_loop(taken, end, step, its)
         now = each(estimate, B, its)
-        return its, end, jnp.minimum(now, least), jnp.where(now < least, 0, idle + 1)
+        aim = jnp.where(strides == 0, now * fall * margin, aim)
+        least = jnp.where(strides <= 1, jnp.inf, least)
+        return (
+            its,
+            end,
+            strides + 1,
+            aim,
+            jnp.minimum(now, least),
+            jnp.where(now < least, 0, idle + 1),
+        )
 
-    first = each(estimate, B, its)
     # The rows of a sample are fitted better than the rest, so its residual has to fall further.
-    aim = first * fall * (0.3 if stage.sampled else 0.9)
-    start = (its, jnp.zeros_like(most), jnp.full_like(first, jnp.inf), jnp.zeros(len(B), int))
-    return lax.while_loop(go_on, stride, start)[:2]
+    margin, none = 0.3 if stage.sampled else 0.9, jnp.zeros_like(most)
+    return lax.while_loop(go_on, stride, (its, none, none, fall, fall, jnp.zeros(len(B), int)))[:2]

@@ -134,7 +134,7 @@ def explain_failure(inputs: Inputs) -> None:
     """Raises what is wrong with a matrix that was not checked whole, if anything is."""
     if (host := inputs.host) is None:
         return
-    for _, band in host.bands():
+    for suspect in host.by_bands(lambda _, band: band.ravel()[np.isfinite(band).argmin(), None]):
         if host.error is not None:
             raise host.error
-        _checks.magnitude("A", band)
+        _checks.magnitude("A", suspect)
