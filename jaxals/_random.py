@@ -116,8 +116,9 @@ def permuted(words: jax.Array, places: jax.Array, q: int) -> jax.Array:
     goes through it again, which keeps the map one to one.
     """
     height, width = _grid(q)
-    # Small grids mix slowly, as a round can move an entry to few places.
-    rounds = 3 if q > 256 else 5 if q > 32 else 12
+    # Two entries of one line stay in step through a round with chance 1/side. After all the rounds
+    # that must be far below the 1/q of any other outcome.
+    rounds = max(3 if q > 32 else 12, math.ceil(math.log(256 * q, min(height, width))))
 
     def offset(value: jax.Array, turn: jax.Array, size: int) -> jax.Array:
         mixed = (value + (turn << 16) + words[0]) * np.uint32(0x9E3779B1)

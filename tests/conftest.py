@@ -5,6 +5,9 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+if jax.__version_info__ < (0, 11):
+    # Most of the suite's time goes on compiling, which this halves. Later versions lack the flag.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 
