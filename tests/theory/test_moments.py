@@ -51,7 +51,7 @@ def radius(A, S, B, G, chances, rho, dual, omega=1.0):
     return abs(np.linalg.eigvals(T)).max()
 
 
-def family(name, own_family):
+def family(name):
     """A system, with the paper's A, b, S, B and G for it."""
     if name == "general":
         rng = np.random.default_rng(1)
@@ -61,15 +61,12 @@ def family(name, own_family):
     if name == "columns":
         system = sketches.columns(scipy.sparse.csr_array(A), b + 1)
         return system, (A, b + 1, A.T[:, :, None], A.T @ A, np.eye(1))
-    if name == "refinement":  # with l = 1
-        paper = PD, planted, PD[None], np.eye(3), PD @ PD @ PD
-        return sketches.refinement(PD, planted), paper
-    return own_family(A, b, np.diag(PD)), (A, b, ROWS, np.diag(np.diag(PD)), np.eye(1))
+    return sketches.refinement(PD, planted), (PD, planted, PD[None], np.eye(3), PD @ PD @ PD)
 
 
-@pytest.mark.parametrize("name", ["general", "columns", "refinement", "own"])
-def test_every_kind_of_family_follows_the_papers_matrices(name, own_family):
-    system, (A, b, S, B, G) = family(name, own_family)
+@pytest.mark.parametrize("name", ["general", "columns", "refinement"])
+def test_every_kind_of_family_follows_the_papers_matrices(name):
+    system, (A, b, S, B, G) = family(name)
     x_star, even = np.asarray(theory.solution(system, x0)), np.full(len(S), 1 / len(S))
     rhos = 0.3 * 1.1 ** np.arange(9)
     expected = mean_errors(A, b, S, B, G, lambda _: even, rhos, x_star, True, 1.2)
@@ -77,23 +74,23 @@ def test_every_kind_of_family_follows_the_papers_matrices(name, own_family):
     assert_allclose(found, expected, rtol=1e-8)
 
 
-def test_the_rate_of_complex_blocks(own_family):
-    system, (A, _, S, B, G) = family("general", own_family)
+def test_the_rate_of_complex_blocks():
+    system, (A, _, S, B, G) = family("general")
     for rho in (1e-4, 0.3, 1e3):
         expected = radius(A, S, B, G, np.full(3, 1 / 3), rho, True)
         assert_allclose(1 - theory.exact_rate(jaxals.als(rho), system), 1 - expected, rtol=1e-7)
 
 
-def test_a_schedule_with_the_convenient_rule_on_noisy_data():
-    noisy, sizes = b + np.arange(6), (A**2).sum(1)
-    system, schedule = sketches.rows(A, noisy), jaxals.schedule([0, 8], [2.0, 2.0**-7])
-    x_star = x0 + np.linalg.pinv(A, rtol=1e-12) @ (noisy - A @ x0)
+def test_a_users_family_with_a_schedule_and_the_convenient_rule_on_noisy_data(own_family):
+    noisy, B = b + np.arange(6), np.diag(np.diag(PD))
+    system, schedule = own_family(A, noisy, np.diag(B)), jaxals.schedule([0, 8], [2.0, 2.0**-7])
+    x_star, sizes = np.asarray(theory.solution(system, x0)), (A**2 / np.diag(B)).sum(1)
 
     def chances(rho):
         return (1 + rho * sizes) / (6 + rho * sizes.sum())
 
     rhos = 2.0 ** (1 - np.arange(9))
-    expected = mean_errors(A, noisy, ROWS, np.eye(3), np.eye(1), chances, rhos, x_star, False)
+    expected = mean_errors(A, noisy, ROWS, B, np.eye(1), chances, rhos, x_star, False)
     method = jaxals.ps(schedule, sampler=sampling.convenient())
     assert_allclose(theory.expected_error(method, system, 8, x0), expected, rtol=1e-10)
 
@@ -143,11 +140,14 @@ def test_derivatives_survive_an_overflowing_penalty():
 
 
 def test_the_rate_at_its_limits():
-    system = sketches.rows(np.tile(np.eye(3), (2, 1)), np.ones(6))
-    assert_allclose(theory.exact_rate(als(0.1, 1.01, np.ones(6)), system), 2 / 3)  # SP's
-    assert theory.exact_rate(als(0.1, 0.99, np.ones(6)), system) == 1
-    blind = als(0.1, 1.0, np.array([1.0, 1, 0, 1, 1, 0]))
-    assert_allclose(theory.exact_rate(blind, system), 1, atol=1e-12)
+    system, (paper, _, S, B, G) = family("general")
+    of_sp = radius(paper, S, B, G, np.full(3, 1 / 3), 1e7, False)
+    assert_allclose(theory.exact_rate(jaxals.als(0.1, 1.01), system), of_sp, atol=1e-5)
+    assert theory.exact_rate(jaxals.als(0.1, 0.99), system) == 1
+    system, blind = sketches.rows(np.tile(np.eye(3), (2, 1)), b), np.array([1.0, 1, 0, 1, 1, 0])
+    values, found = slopes(system, 0.1, 1.0, blind)
+    assert_allclose(values[1], 1, atol=1e-12)
+    assert np.isfinite(found).all()
 
 
 def test_reverse_mode_does_not_store_every_step():
@@ -230,7 +230,7 @@ def test_systems_outside_the_theory_are_refused():
     with pytest.raises(ValueError, match="finite family"):
         theory.expected_error(jaxals.sp(), sketches.row_subsets(A, b, 2), 3)
     with pytest.raises(ValueError, match="second iteration"):
-        theory.expected_error(jaxals.sp(), sketches.extended(A, b), 3)
+        theory.exact_rate(jaxals.sp(), sketches.extended(A, b))
     with pytest.raises(ValueError, match="schedule"):
         theory.exact_rate(jaxals.ps(lambda k: 1.0 + k), sketches.rows(A, b))
     with pytest.raises(ValueError, match=r"too large.*n \+ p = 3,001"):

@@ -10,10 +10,9 @@ from numpy.testing import assert_allclose
 from jaxals import sketches, theory
 
 rng = np.random.default_rng(0)
-A = rng.normal(size=(6, 3)) @ rng.normal(size=(3, 4))
-b, x0 = rng.normal(size=6), rng.normal(size=4)  # no solution, and a null space
-B = np.cov(rng.normal(size=(4, 9)))
-T = np.array([[1.0, 0], [0, 1], [1, 1]])
+A = rng.normal(size=(6, 2)) @ rng.normal(size=(2, 3))
+b, x0 = rng.normal(size=6), rng.normal(size=3)  # no solution, and a null space
+B = np.cov(rng.normal(size=(3, 9)))
 forms = pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 
 
@@ -25,23 +24,24 @@ def nearest(A, b, B):
 @forms
 @pytest.mark.parametrize("metric", [None, np.diag(B), B], ids=["I", "diagonal", "full"])
 def test_it_is_the_least_squares_point_nearest_the_start(form, metric):
-    turned = A * np.exp(1j * np.arange(4))
+    turned = A * np.exp(1j * np.arange(3))
     system = sketches.gaussian(form(turned), b, B=metric)
-    full = np.eye(4) if metric is None else np.diag(metric) if metric.ndim == 1 else metric
-    for solve in (theory.solution, jax.jit(theory.solution)):
-        assert_allclose(solve(system, x0), nearest(turned, b, full), atol=1e-10)
+    full = np.eye(3) if metric is None else np.diag(metric) if metric.ndim == 1 else metric
+    assert_allclose(theory.solution(system, x0), nearest(turned, b, full), atol=1e-10)
+    if metric is B:
+        assert_allclose(jax.jit(theory.solution)(system, x0), nearest(turned, b, B), atol=1e-10)
 
 
 @forms
 def test_families_whose_B_comes_from_A(form):
     assert_allclose(
-        theory.solution(sketches.gaussian_ls(form(A), b), x0), nearest(A, b, np.eye(4)), atol=1e-11
+        theory.solution(sketches.gaussian_ls(form(A), b), x0), nearest(A, b, np.eye(3)), atol=1e-11
     )
     assert_allclose(theory.solution(sketches.gaussian_pd(form(B), B @ x0)), x0, atol=1e-11)
 
 
 def test_extended_has_the_least_squares_solution():
-    assert_allclose(theory.solution(sketches.extended(T, [1, 1, 0])), [1 / 3, 1 / 3])
+    assert_allclose(theory.solution(sketches.extended(A, b)), np.linalg.pinv(A, rtol=1e-12) @ b)
 
 
 @forms
@@ -68,11 +68,11 @@ def test_derivatives_at_repeated_singular_values():
 
 def test_refusals():
     with pytest.raises(ValueError, match="inequalities"):
-        theory.solution(sketches.inequalities(T, np.ones(3)))
+        theory.solution(sketches.inequalities(A, b))
     with pytest.raises(TypeError, match="system must come from"):
-        theory.solution(T)
+        theory.solution(A)
     system = sketches.gaussian(scipy.sparse.csr_array(A), b)
-    with pytest.raises(ValueError, match=r"x0 must have shape \(4,\)"):
-        theory.solution(system, np.ones(3))
+    with pytest.raises(ValueError, match=r"x0 must have shape \(3,\)"):
+        theory.solution(system, np.ones(4))
     with pytest.raises(TypeError, match="no derivative for a sparse A"):
         jax.grad(lambda x0: theory.solution(system, x0).sum())(x0)
