@@ -14,6 +14,11 @@ A, I, VECTORS = ROOT @ ROOT.T + np.eye(N), np.eye(N), RNG.standard_normal((5, N)
 DIAGONAL = np.arange(1.0, N + 1)
 
 
+@jax.jit
+def first_step(method, system, key):
+    return method.step(system, method.init(system, key, X0))
+
+
 @pytest.mark.parametrize(
     ("name", "options", "B", "sketch"),
     [
@@ -37,7 +42,7 @@ DIAGONAL = np.arange(1.0, N + 1)
 )
 def test_a_step_minimises_the_papers_objective(name, options, B, sketch):
     method, system = catalogue.build(name, A, b, rho=RHO, **options)
-    state, info = jax.jit(lambda: method.step(system, method.init(system, jax.random.key(1), X0)))()
+    state, info = first_step(method, system, jax.random.key(1))
     S = sketch(np.asarray(info.index))
     G = A @ A @ A if "Refinement" in name else np.eye(S.shape[1])
     weight = RHO * S @ np.linalg.solve(G, S.T)

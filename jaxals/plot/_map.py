@@ -79,7 +79,11 @@ def parameter_map(
         label = f"at step {result.steps[-1]:,}" if tolerance is None else f"steps to {tolerance:g}"
     if np.ma.is_masked(cells):
         label += " (grey: diverged)" if tolerance is None else " (grey: not reached)"
-    ax.figure.colorbar(image, ax=ax).set_label(label, parse_math=False, usetex=False)
+    bar = ax.figure.colorbar(image, ax=ax)
+    bar.set_label(label, parse_math=False, usetex=False)
+    if limits[1] < 10 * limits[0]:  # too short a scale for powers of ten
+        bar.ax.yaxis.set_major_formatter("{x:g}")
+        bar.ax.yaxis.set_minor_formatter("{x:g}")
     return ax
 
 

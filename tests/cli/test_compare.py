@@ -81,8 +81,16 @@ def test_interrupt_then_resume(cli, monkeypatch):
     assert "other data" in cli(f"{command} --checkpoint kept").err
 
 
-def test_short_time_is_admitted(cli):
+def test_short_time_is_admitted(cli, monkeypatch):
     np.save("A.npy", TALL)
+    sweep = jaxals.sweep
+
+    def shortened(method, system, key, steps, **options):
+        """The start of the sweep that the other cases have compiled."""
+        whole = sweep(method, system, key, 450, **options)
+        return whole.replace(values=whole.values[..., : steps + 1], steps=whole.steps[: steps + 1])
+
+    monkeypatch.setattr(jaxals, "sweep", shortened)
     status, out, _ = cli(f"compare A.npy {SMALL} --seconds 1e-9 --out f.svg")
     assert status == 0
     assert "20 steps each" in out

@@ -35,22 +35,33 @@ def test_written_solution_reads_back_exactly(cli, name):
     np.testing.assert_array_equal(jaxals.io.load_rhs(name), x)
 
 
-def test_no_solution_then_least_squares(cli):
+def test_no_solution_points_to_least_squares(cli):
     status, out, _ = cli("solve T.csv --rhs noisy.txt")
     assert status == 1
     assert "--lstsq" in out
-    for flag, expected in (("--lstsq", 1 / 3), ("--ridge 2", 1 / 5)):
-        status, out, _ = cli(f"solve T.csv --rhs noisy.txt {flag} --rtol 1e-9 --json")
-        assert status == 0
-        np.testing.assert_allclose(json.loads(out)["x"], [expected] * 2, rtol=1e-7)
 
 
-def test_each_column_is_judged(cli):
+def test_options_reach_the_solver(cli, monkeypatch):
+    seen = {}
+
+    def lstsq(A, b, **options):
+        seen.update(options)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(jaxals, "lstsq", lstsq)
+    status, _, _ = cli("solve T.csv --ridge 2 --atol 3 --max-steps 1e3 --progress --out x.npy")
+    assert [seen[name] for name in ("ridge", "atol", "max_steps", "progress")] == [2, 3, 1000, True]
+    assert status == 130
+    assert not Path("x.npy").exists()
+
+
+def test_least_squares_on_two_columns(cli):
     np.save("B.npy", [[1, 1], [2, 1], [3, 0]])
-    status, out, _ = cli("solve T.csv --rhs B.npy")
-    assert status == 1
-    assert "column 1: converged" in out
-    assert "column 2: stalled" in out
+    status, out, _ = cli("solve T.csv --rhs B.npy --lstsq --rtol 1e-9 --out X.npy")
+    assert status == 0
+    assert "column 2: converged" in out
+    assert f"|b - Ax| = {2 / 3**0.5:.3g}" in out
+    np.testing.assert_allclose(np.load("X.npy"), [[1, 1 / 3], [2, 1 / 3]], rtol=1e-7)
 
 
 def test_planting_is_announced(cli):
