@@ -1,6 +1,5 @@
 """Which tasks solve a problem, when the user names no method."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -65,7 +64,8 @@ def least_squares(
         return Outcome(found, True, stages)
     task, goal_again = _second_phase(goal, found)
     nearest, more = blocks.iterate(task, goal_again, X0, first, found.clock, settings)
-    return Outcome(*_combined(goal, found, nearest), stages + more)
+    verdict, good = _combined(goal, found, nearest)
+    return Outcome(verdict, good, stages + more)
 
 
 def _or_zeros(X: jax.Array | None, goal: Goal) -> jax.Array:
@@ -79,6 +79,7 @@ _measure = jax.jit(Goal.measure)
 def _normal_task(goal: Goal) -> Task:
     """Column steps on a tall dense A, taken on A'A: the pool's blocks would cost as much to form."""
     A = goal.A
+    assert goal.ridge is not None
     N = A.normal_matrix() + goal.ridge * jnp.eye(A.shape[1], dtype=A.dtype)
     return Task("coordinates", Dense(N), each(A.adjoint_times, goal.B))
 
@@ -101,13 +102,12 @@ def _second_phase(goal: Goal, found: Verdict) -> tuple[Task, Goal]:
 @jax.jit
 def _combined(goal: Goal, found: Verdict, nearest: Verdict) -> tuple[Verdict, jax.Array]:
     good = nearest.code == Status.CONVERGED.value
-    choose = functools.partial(jnp.where, good)
-    value = choose(nearest.value, found.value)
+    value = jnp.where(good, nearest.value, found.value)
     met = (value <= goal.target) & jnp.isfinite(value)
     verdict = nearest._replace(
         x=jnp.where(good[:, None], nearest.x, found.x),
         value=value,
-        residual=choose(nearest.residual, found.residual),
+        residual=jnp.where(good, nearest.residual, found.residual),
         code=jnp.where(met, Status.CONVERGED.value, found.code),
         steps=found.steps + nearest.steps - found.clock,
     )

@@ -27,9 +27,10 @@ def norms(V: jax.Array) -> jax.Array:
 
 def unit_scale(size: jax.Array) -> jax.Array:
     """A power of two that brings `size` near 1. Multiplying by it rounds nothing."""
-    size = jax.lax.stop_gradient(size)
-    limit = jnp.finfo(size.dtype).maxexp - 4
-    return jnp.ldexp(jnp.ones_like(size), jnp.clip(-jnp.frexp(size)[1], -limit, limit))
+    limits, size = jnp.finfo(size.dtype), jax.lax.stop_gradient(size)
+    size = jnp.where(size > 0, jnp.clip(size, 16 * limits.tiny, limits.max / 16), 1)
+    bits = jax.lax.bitcast_convert_type(size, f"uint{limits.bits}")
+    return 1 / jax.lax.bitcast_convert_type(bits >> limits.nmant << limits.nmant, size.dtype)
 
 
 class Goal(PyTree):

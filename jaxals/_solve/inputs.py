@@ -89,9 +89,9 @@ def _spread(m: int) -> np.ndarray:
 
 def normalised(inputs: Inputs) -> tuple[Operator, Any]:
     """A times a power of two, and that power. An A of moderate size is left alone, uncopied."""
-    A, host = inputs.A, inputs.host
-    if host is not None:
-        entries = host.rows(_spread(A.shape[0]))
+    A: Any = inputs.A
+    if (host := inputs.host) is not None:
+        entries: Any = host.rows(_spread(A.shape[0]))
     else:
         entries = A.stored if isinstance(A, Matrix) else A.read(jnp.asarray(_spread(A.shape[0])))
     if host is not None and host.error is not None:
@@ -107,9 +107,9 @@ def normalised(inputs: Inputs) -> tuple[Operator, Any]:
     def scaled(leaf: jax.Array) -> jax.Array:
         return leaf * scale.astype(leaf.dtype) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf
 
-    return jax.tree.map(scaled, A) if isinstance(A, Matrix) else A.replace(
-        scale=scaled(A.scale)
-    ), scale  # type: ignore[attr-defined]
+    if isinstance(A, Matrix):
+        return jax.tree.map(scaled, A), scale
+    return A.replace(scale=scaled(A.scale)), scale
 
 
 def check_positive(inputs: Inputs, A: Operator) -> None:

@@ -104,6 +104,8 @@ class Pool(System):
 
 def draw_table(words: jax.Array, stage: Stage, count: int) -> jax.Array:
     """The lines of each block. Each layer cuts up one permutation, wrapping round at its end."""
+    if stage.size == count:
+        return jnp.arange(count, dtype=jnp.int32)[None]
     places = jnp.arange(stage.blocks * stage.size, dtype=jnp.uint32) % count
 
     def layer(number: jax.Array) -> jax.Array:

@@ -26,7 +26,7 @@ _MESSAGES = {
     ),
     Status.STALLED: (
         "Stalled: the residual has stopped falling. Either Ax = b has no solution (use "
-        "jaxals.lstsq), or the tolerance is past what this precision allows for this A (loosen "
+        "jaxals.lstsq), or A is too ill-conditioned for this tolerance at this precision (loosen "
         "rtol, or use float64 with jax_enable_x64)."
     ),
     Status.NOT_FINITE: (

@@ -1,0 +1,133 @@
+"""`solve` from NumPy input to a checked residual, with the peers on every core"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import lineax
+import numpy as np
+import scipy.linalg
+import scipy.sparse.linalg
+
+import jaxals
+from benchmarks import data
+from benchmarks.timing import Cases, Entrant, Rows, race
+from jaxals import problems
+
+Solver = Callable[[Any, np.ndarray, float], Any]
+
+
+def lsqr(A: Any, b: np.ndarray, rtol: float) -> Any:
+    return scipy.sparse.linalg.lsqr(A, b, atol=0, btol=rtol, conlim=0, iter_lim=20_000)[0]
+
+
+def cg(A: Any, b: np.ndarray, rtol: float) -> Any:
+    return scipy.sparse.linalg.cg(A, b, rtol=rtol)[0]
+
+
+def cholesky(A: Any, b: np.ndarray, rtol: float) -> Any:
+    factor = scipy.linalg.cho_factor(A.T, check_finite=False)
+    return scipy.linalg.cho_solve(factor, b, check_finite=False)
+
+
+def normal_equations(A: Any, b: np.ndarray, rtol: float) -> Any:
+    return cholesky(A.T @ A, b @ A, rtol)
+
+
+def some_rows(A: Any, b: np.ndarray, rtol: float) -> Any:
+    rows = np.random.default_rng(0).choice(len(b), 2 * A.shape[1], replace=False)
+    x = normal_equations(A[rows], b[rows], rtol)
+    np.linalg.norm(b - A @ x)  # a sample proves nothing until the other rows are checked
+    return x
+
+
+def lu(A: Any, b: np.ndarray, rtol: float) -> Any:
+    return np.linalg.solve(A, b)
+
+
+@partial(jax.jit, static_argnames="rtol")
+def lineax_lsmr(A: Any, b: np.ndarray, rtol: float) -> Any:
+    solver = lineax.LSMR(rtol=rtol / 100, atol=0.0)
+    return lineax.linear_solve(lineax.MatrixLinearOperator(A), b, solver, throw=False).value
+
+
+@partial(jax.jit, static_argnames="rtol")
+def lineax_cg(A: Any, b: np.ndarray, rtol: float) -> Any:
+    operator = lineax.MatrixLinearOperator(A, lineax.positive_semidefinite_tag)
+    # lineax bounds each entry of the residual; this atol makes the same demand of its norm.
+    solver = lineax.CG(rtol=0.0, atol=rtol * jax.numpy.linalg.norm(b) / len(b) ** 0.5, norm=_rms)
+    return lineax.linear_solve(operator, b, solver, throw=False).value
+
+
+def _rms(v: jax.Array) -> jax.Array:
+    return jax.numpy.sqrt(jax.numpy.mean(v**2))
+
+
+TALL = {
+    "LSQR": lsqr,
+    "lineax LSMR": lineax_lsmr,
+    "LAPACK, normal equations": normal_equations,
+    "LAPACK, 2n of the rows": some_rows,
+}
+
+
+def compare(make: Callable[[], Any], rtol: float, peers: dict[str, Solver], **options: Any) -> Rows:
+    """Times the solvers, and marks any whose x misses the tolerance."""
+    A, b, _ = make()
+    answers = {}
+
+    def keeping(name: str, solver: Solver) -> Entrant:
+        return Entrant(lambda: answers.__setitem__(name, np.asarray(solver(A, b, rtol))))
+
+    def mark(name: str) -> str:
+        reached = np.linalg.norm(b - A @ answers[name]) / np.linalg.norm(b)
+        return "" if reached <= 1.01 * rtol else f" (reached only {reached:.0e})"
+
+    ours = keeping("jaxals", lambda A, b, rtol: jaxals.solve(A, b, rtol=rtol, **options).x)
+    rows = race(ours, {name: keeping(name, solver) for name, solver in peers.items()}, rounds=2)
+    return [(own + mark("jaxals"), name + mark(name), *rest) for own, name, *rest in rows]
+
+
+def cases() -> Cases:
+    yield (
+        "Gaussian 100000 x 500, 1e-8",
+        partial(compare, partial(problems.gaussian, 100_000, 500), 1e-8, TALL),
+    )
+    # Each group spans a factor of 10. Were its values all equal, LSQR would need two iterations.
+    values = np.concatenate([np.logspace(0, -1, 50), 1e-3 * np.logspace(0, -1, 950)])
+    for label, spread in (("within a factor 10", values), ("within a factor 2", None)):
+        spread = (
+            np.concatenate([np.linspace(2, 1, 50), 1e-3 * np.linspace(2, 1, 950)])
+            if spread is None
+            else spread
+        )
+        outliers = partial(problems.spectrum, 20_000, 1000, spread)
+        yield (
+            f"20000 x 1000, 50 large singular values, each group {label}, 1e-8",
+            partial(compare, outliers, 1e-8, TALL),
+        )
+    for n in (4000, 10_000, 20_000):
+        peers = {"CG": cg, "Cholesky": cholesky} | ({"lineax CG": lineax_cg} if n == 4000 else {})
+        yield (
+            f"kernel {n}, 1e-6",
+            partial(compare, partial(problems.kernel, n), 1e-6, peers, assume_a="pos"),
+        )
+    yield (
+        "small: Gaussian 200 x 50, 1e-8",
+        partial(
+            compare,
+            partial(problems.gaussian, 200, 50),
+            1e-8,
+            {"LSQR": lsqr, "LAPACK, normal equations": normal_equations},
+        ),
+    )
+    yield (
+        "very sparse: 20000 x 10000, 10 a row, 1e-8",
+        partial(compare, partial(data.sparse, 20_000, 10_000), 1e-8, {"LSQR": lsqr}),
+    )
+    graded = partial(problems.spectrum, 1000, 1000, np.logspace(0, -4, 1000))
+    yield (
+        "no structure: 1000 x 1000, condition 1e4, 1e-8",
+        partial(compare, graded, 1e-8, {"LSQR": lsqr, "LAPACK, LU": lu}),
+    )

@@ -1,0 +1,91 @@
+"""Matrices that are read in place, or computed row by row."""
+
+import gc
+import tracemalloc
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxals
+from jaxals import problems
+
+
+@pytest.fixture(scope="module")
+def tall():
+    return problems.gaussian(200_000, 30)
+
+
+def test_a_memmap_is_not_copied_or_kept(tall, tmp_path):
+    np.save(tmp_path / "A.npy", tall.A)
+    jaxals.solve(tall.A, tall.b, rtol=1e-9)  # compiles
+    A = np.load(tmp_path / "A.npy", mmap_mode="r")
+    tracemalloc.start()
+    solution = jaxals.solve(A, tall.b, rtol=1e-9)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert_allclose(solution.x, tall.x, atol=1e-7)
+    assert peak < A.nbytes / 4
+    alive = weakref.ref(A)
+    del A
+    gc.collect()
+    assert alive() is None
+
+
+def test_nan_in_a_row_that_no_sample_holds_is_found(tall):
+    A = tall.A.copy()
+    A[123_457, 3] = np.nan
+    with pytest.raises(ValueError, match="A must be finite, but it holds NaN"):
+        jaxals.solve(A, tall.b)
+
+
+def test_least_squares_on_an_array_in_place(tall):
+    A, b, _ = problems.noisy(tall, 0.5)
+    solution = jaxals.lstsq(np.asfortranarray(A), b, 3.0, rtol=1e-10)
+    assert_allclose(solution.x, np.linalg.solve(A.T @ A + 3 * np.eye(30), A.T @ b), atol=1e-8)
+
+
+def test_only_sampled_rows_and_one_check_are_read(tall):
+    read = []
+
+    def rows(indices):
+        read.append(len(np.asarray(indices)))
+        return tall.A[indices]
+
+    assert jaxals.solve(rows, tall.b, rtol=1e-9).converged
+    assert sum(read) < 1.01 * len(tall.b)
+
+
+def test_a_fault_in_the_function_reaches_the_caller(tall):
+    def rows(indices):
+        if 150_001 in np.asarray(indices):
+            raise OSError("the disk is gone")
+        return tall.A[indices]
+
+    with pytest.raises(OSError, match="the disk is gone"):
+        jaxals.solve(rows, tall.b)
+
+
+@pytest.mark.parametrize("xp", [np, jnp], ids=["numpy", "jax"])
+def test_a_kernel_given_by_its_rows(xp):
+    points = np.linspace(0, 3, 30)
+    B = np.stack([np.sin(points), points], axis=1)
+
+    def rows(indices):
+        near = xp.exp(-((xp.asarray(points)[indices][:, None] - points[None, :]) ** 2))
+        return near + 0.1 * (indices[:, None] == np.arange(30)[None, :])
+
+    solve = jax.jit(lambda B: jaxals.solve(rows, B, rtol=1e-10, assume_a="pos").x)
+    assert_allclose(solve(B), np.linalg.solve(rows(np.arange(30)), B), atol=1e-8)
+
+
+@pytest.mark.parametrize("xp", [np, jnp], ids=["numpy", "jax"])
+def test_least_squares_on_a_wide_complex_function(xp):
+    generator = np.random.default_rng(0)
+    A, b = generator.normal(size=(5, 8, 2)) @ [1, 1j], generator.normal(size=5)
+    A[4] = A[3]
+    solution = jaxals.lstsq(lambda indices: xp.asarray(A)[indices], b, rtol=1e-11)
+    assert_allclose(solution.x, np.linalg.lstsq(A, b)[0], atol=1e-9)
