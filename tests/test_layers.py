@@ -1,0 +1,187 @@
+"""Imports point one way, and what lies outside the package uses only its public names."""
+
+import ast
+import importlib
+import inspect
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import jaxals
+
+ROOT = Path(__file__).parent.parent
+PACKAGE = ROOT / "jaxals"
+
+# A part may import from earlier layers only. Tools may also import each other.
+TOOLS = {"_blas", "_checks", "_files", "_process", "_progress", "_pytree", "_random", "_transforms"}
+LAYERS = [
+    TOOLS,
+    {"_matrices"},
+    {"sketches"},
+    {"sampling"},
+    {"_methods"},
+    {"_run", "_archive"},
+    {"_sweep", "_solve", "_tune"},
+    {"catalogue", "io", "metrics", "plot", "problems", "theory"},
+    {"__init__"},
+    {"_cli"},
+    {"__main__"},
+]
+LEVEL = {part: level for level, layer in enumerate(LAYERS) for part in layer}
+
+# Each of these is a promise: add to the list with care, and never take from it.
+PUBLIC = {
+    "jaxals": """
+        Info Method Solution State Status SweepResult als catalogue configure io lstsq metrics plot
+        problems ps ridge run sampling schedule sketches solve sp sweep theory tune
+    """,
+    "jaxals.catalogue": """
+        ENTRIES Entry build find
+    """,
+    "jaxals.io": """
+        describe load load_rhs restore save table write_csv
+    """,
+    "jaxals.metrics": """
+        averaged error lyapunov residual
+    """,
+    "jaxals.plot": """
+        COLORS convergence decorate legend parameter_map steps_to style
+    """,
+    "jaxals.problems": """
+        NAMES Problem bibd chessboard coherent gaussian kernel named noisy phantom planted
+        positive_definite spectrum tomography trefethen
+    """,
+    "jaxals.sampling": """
+        Sampler Scores Tick capped convenient cyclic fixed greedy quantile shuffled squared_norm
+        uniform weighted
+    """,
+    "jaxals.sketches": """
+        System column_blocks columns coordinate_blocks coordinate_subsets coordinates custom
+        extended gaussian gaussian_ls gaussian_pd general inequalities refinement row_blocks
+        row_subsets rows spectral
+    """,
+    "jaxals.theory": """
+        Assumptions Bounds Constants Expectations Matrices assumptions bounds constants exact_rate
+        expectations expected_error loss lyapunov matrices objective solution steps_needed
+    """,
+}
+
+
+def imported(tree, package=""):
+    """The full dotted name of everything that a tree imports, inside functions too."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = package.rsplit(".", node.level - 1)[0] if node.level else None
+            source = ".".join(filter(None, [base, node.module]))
+            yield from (f"{source}.{alias.name}" for alias in node.names)
+
+
+def upward(source, path):
+    """The imports of a file, at this path inside the package, that break the layers."""
+    own = Path(path).parts[0].removesuffix(".py")
+    for name in imported(ast.parse(source), ".".join(["jaxals", *Path(path).parent.parts])):
+        top, part, *_ = *name.split("."), "__init__"
+        if top == "jaxals" and part not in (own, "__version__"):
+            below = LEVEL.get(part, LEVEL["__init__"]) < LEVEL[own]
+            if not (below or {own, part} <= TOOLS):
+                yield name
+
+
+def is_public(name):
+    value = jaxals
+    for part in name.split(".")[1:]:
+        if not inspect.ismodule(value):
+            break
+        if part not in value.__all__ and not part.startswith("__"):
+            return False
+        value = getattr(value, part)
+    return True
+
+
+def private(source):
+    """What a user's program takes from jaxals that is not public."""
+    tree = ast.parse(source)
+    names, bound = list(imported(tree)), {}
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            bound |= {alias.asname or alias.name: prefix + alias.name for alias in node.names}
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Attribute):
+            first, _, rest = ast.unparse(node).partition(".")
+            if rest.replace(".", "").isidentifier():
+                names.append(f"{bound.get(first)}.{rest}")
+            hidden = node.attr.startswith("_") and not node.attr.endswith("__")
+            if hidden and first != "self" and node.attr not in ("_asdict", "_fields", "_replace"):
+                yield ast.unparse(node)
+    yield from (name for name in names if name.startswith("jaxals.") and not is_public(name))
+
+
+def code(path):
+    text = path.read_text(encoding="utf-8")
+    if path.suffix == ".py":
+        return text
+    cells = json.loads(text)["cells"]
+    return "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
+
+
+def test_imports_follow_the_layers():
+    paths = [path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py")]
+    assert {path.parts[0].removesuffix(".py") for path in paths} <= set(LEVEL), "give it a layer"
+    assert [(path, name) for path in paths for name in upward(code(PACKAGE / path), path)] == []
+
+
+@pytest.mark.parametrize("folder", ["benchmarks", "docs", "notebooks", "paper_figures"])
+def test_users_of_the_package_keep_to_public_names(folder):
+    paths = [*(ROOT / folder).rglob("*.py"), *(ROOT / folder).glob("*.ipynb")]
+    assert paths
+    assert [(path.name, name) for path in paths for name in private(code(path))] == []
+
+
+@pytest.mark.parametrize(
+    ("source", "path"),
+    [
+        ("from jaxals.sampling import uniform", "sketches/_rows.py"),
+        ("def f():\n    from .. import theory", "_sweep/api.py"),
+        ("import jaxals._solve.api", "_tune.py"),
+        ("from jaxals import run", "_methods/method.py"),
+        ("import jaxals", "_checks.py"),
+    ],
+)
+def test_an_upward_import_is_noticed(source, path):
+    assert len(list(upward(source, path))) == 1
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "from jaxals._run import Runner",
+        "import jaxals as j\nj.catalogue.difflib",
+        "from jaxals import metrics\nmetrics.jnp",
+        "system._tables",
+    ],
+)
+def test_a_private_name_is_noticed(source):
+    assert len(list(private(source))) == 1
+
+
+def test_the_public_names_are_these():
+    public = [path.stem for path in PACKAGE.iterdir() if path.name[0].isalpha()]
+    assert {"jaxals", *(f"jaxals.{name}" for name in public if name != "py")} == set(PUBLIC)
+    for name, names in PUBLIC.items():
+        module = importlib.import_module(name)
+        assert sorted(module.__all__) == names.split()
+        assert all(hasattr(module, name) for name in module.__all__)
+
+
+def test_one_import_reaches_every_module_and_loads_no_heavy_library():
+    program = f"import sys, jaxals; {', '.join(PUBLIC)}; print(*sys.modules)"
+    output = subprocess.check_output([sys.executable, "-c", program], cwd=ROOT, text=True)
+    loaded = set(output.split())
+    assert set(PUBLIC) <= loaded
+    assert not loaded & {"matplotlib", "tqdm", "h5py"}
