@@ -2,10 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test
+.PHONY: demo test figures
 
 demo: $(VENV)/.base
 	$(BIN)/jaxals compare ch8-8-b1 --out compare.png
+
+figures: $(VENV)/.base
+	$(BIN)/python -m paper_figures
 
 test: $(VENV)/.test
 	$(BIN)/ruff check .
