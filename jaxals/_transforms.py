@@ -50,6 +50,28 @@ def _largest_of_batch(size: int, batched: Any, counts: jax.Array) -> tuple[jax.A
     return largest(counts), False
 
 
+def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
+    """On the CPU, makes `vmap` of a function that calls LAPACK a loop. It has no derivative.
+
+    jaxlib's batched LAPACK kernels wait for XLA's thread pool from inside it. When every thread is
+    in one, as on a mesh of CPU devices, none ever returns.
+    """
+    on_cpu = jax.default_backend() == "cpu"
+    return jax.custom_batching.sequential_vmap(function) if on_cpu else function
+
+
+def folded(combine: Callable[..., jax.Array], values: jax.Array) -> jax.Array:
+    """A sixteenth of a long vector, with the same maximum or minimum under `combine`.
+
+    On the CPU, XLA vectorises this but not the reduction itself.
+    """
+    size = -(-values.size // 16)
+    if size < 8:
+        return values
+    starts = (min(j * size, values.size - size) for j in range(16))
+    return functools.reduce(combine, (values[start : start + size] for start in starts))
+
+
 def safe_sqrt(square: jax.Array) -> jax.Array:
     """A square root whose derivative at zero is zero."""
     zero = square == 0

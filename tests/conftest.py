@@ -3,12 +3,16 @@ from pathlib import Path
 
 import jax
 import pytest
+import threadpoolctl
 
 jax.config.update("jax_enable_x64", True)
 if jax.__version_info__ < (0, 11):
     # Most of the suite's time goes on compiling, which this halves. Later versions lack the flag.
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# The workers already fill the cores, and BLAS's idle threads would spin against them.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+threadpoolctl.threadpool_limits(1, "blas")
 
 
 @pytest.fixture(scope="session")

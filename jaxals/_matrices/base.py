@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxals._pytree import PyTree, at
+from jaxals._transforms import differentiated_as
 
 
 class Operator(PyTree, abc.ABC):
@@ -118,11 +119,24 @@ class Matrix(Operator):
 
 
 def add_at(x: jax.Array, indices: jax.Array, u: jax.Array) -> jax.Array:
-    """x with u added at the given indices, which must be in range."""
-    if indices.size > 1:
-        return x.at[indices].add(u, mode="promise_in_bounds", wrap_negative_indices=False)
-    # A scatter would keep XLA from compiling the enclosing loop as one kernel.
-    i = indices.reshape(())
-    return lax.dynamic_update_index_in_dim(
-        x, at(x, i) + u.reshape(()), i, 0, allow_negative_indices=False
-    )
+    """x with u added at the given indices. An index may be past the end if its u is zero."""
+    if indices.size == 1:
+        i = indices.reshape(())
+        return lax.dynamic_update_index_in_dim(
+            x, at(x, i) + u.reshape(()), i, 0, allow_negative_indices=False
+        )
+    # Before JAX 0.12, a loop that holds a scatter runs on the CPU as many small kernels.
+    if jax.__version_info__ < (0, 12) and jax.default_backend() == "cpu":
+        return _add_in_turn(x, indices, u)
+    return _scatter(x, indices, u)
+
+
+def _scatter(x: jax.Array, indices: jax.Array, u: jax.Array) -> jax.Array:
+    return x.at[indices].add(u, mode="drop", wrap_negative_indices=False)
+
+
+def _one_by_one(x: jax.Array, indices: jax.Array, u: jax.Array) -> jax.Array:
+    return lax.fori_loop(0, len(u), lambda j, x: add_at(x, at(indices, j), at(u, j)), x)
+
+
+_add_in_turn = differentiated_as(_scatter, _one_by_one)

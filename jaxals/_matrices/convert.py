@@ -105,6 +105,11 @@ def _triples(A: Any) -> tuple[Any, Any, Any]:
 
 def _with_automatic_sharding(array: Any) -> Any:
     """Keeps every shard where it is, but lets XLA place what is computed from them."""
+    if is_traced(array) and any(jax.typeof(array).sharding.spec):
+        raise ValueError(
+            "under jit, A and b cannot be sharded over Explicit mesh axes; make the mesh with "
+            "jax.sharding.Mesh(devices, names), or pass them in outside jit"
+        )
     sharding = None if is_traced(array) else getattr(array, "sharding", None)
     if not isinstance(sharding, jax.NamedSharding):
         return array

@@ -65,15 +65,15 @@ class Dense(Matrix):
         return self.read(indices) if self.copies else indices
 
     def dot(self, rows: jax.Array, x: jax.Array) -> jax.Array:
-        R = self._rows(rows)
+        R = self.array_of(rows)
         return R @ x if len(R) > 1 else _dot(R[0], x)[None]
 
     def add(self, rows: jax.Array, x: jax.Array, u: jax.Array) -> jax.Array:
-        R = self._rows(rows).conj()
+        R = self.array_of(rows).conj()
         return x + (u @ R if len(R) > 1 else u[0] * R[0])
 
     def gram(self, rows: jax.Array) -> jax.Array:
-        R = self._rows(rows)
+        R = self.array_of(rows)
         return R @ R.conj().T
 
     def entries(self, rows: jax.Array, columns: jax.Array) -> jax.Array:
@@ -82,7 +82,8 @@ class Dense(Matrix):
     def clip(self, rows: Any, x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
         return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
 
-    def _rows(self, rows: jax.Array) -> jax.Array:
+    def array_of(self, rows: jax.Array) -> jax.Array:
+        """R, as an array."""
         return rows if rows.ndim == 2 else self.read(rows)
 
     def read(self, indices: jax.Array) -> jax.Array:

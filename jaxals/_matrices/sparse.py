@@ -97,10 +97,7 @@ class Sparse(Matrix):
 
     def add(self, rows: SparseRows, x: jax.Array, u: jax.Array) -> jax.Array:
         def scatter(piece: Piece, x: jax.Array, u: jax.Array) -> jax.Array:
-            terms = piece.values.conj() * u[:, None]
-            if len(u) == 1 and _scatter_breaks_loops():
-                return _add_in_turn(x, piece.columns[0], terms[0])
-            return _scatter(x, piece.columns, terms)
+            return add_at(x, piece.columns.ravel(), (piece.values.conj() * u[:, None]).ravel())
 
         return self._fold(scatter, rows, x, u)
 
@@ -186,20 +183,3 @@ def _read(array: jax.Array, indices: jax.Array) -> jax.Array:
     if indices.shape == (1,):
         return at(array, indices[0])[None]
     return array.at[indices].get(mode="clip", wrap_negative_indices=False)
-
-
-def _scatter(x: jax.Array, columns: jax.Array, terms: jax.Array) -> jax.Array:
-    return x.at[columns].add(terms, mode="drop", wrap_negative_indices=False)
-
-
-def _scatter_breaks_loops() -> bool:
-    """Before JAX 0.12, a loop that holds a scatter runs on the CPU as many small kernels."""
-    return jax.__version_info__ < (0, 12) and jax.default_backend() == "cpu"
-
-
-def _one_by_one(x: jax.Array, columns: jax.Array, terms: jax.Array) -> jax.Array:
-    # Padding is clamped to the last entry of x, and adds zero to it.
-    return lax.fori_loop(0, len(terms), lambda j, x: add_at(x, at(columns, j), at(terms, j)), x)
-
-
-_add_in_turn = differentiated_as(_scatter, _one_by_one)

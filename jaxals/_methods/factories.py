@@ -95,6 +95,8 @@ def _method(name: str, rho: Any, c: Any, sampler: Sampler | None, options: Optio
             f"{name}() has no argument {unknown[0]!r}; its options are sampler, "
             f"{', '.join(Options.__annotations__)}"
         )
+    if isinstance(rho, Sampler):
+        raise TypeError(f"the first argument of {name} is rho; pass the sampler as sampler=")
     if sampler is not None and not isinstance(sampler, Sampler):
         raise TypeError(
             f"sampler must come from jaxals.sampling, as in sampling.uniform(); got {sampler!r}"

@@ -28,7 +28,14 @@ class Move(NamedTuple):
 def prepare(system: System, index: Any, d: jax.Array) -> Move:
     """Reads the sketch and sets up its small problem."""
     sketch = system.select(index)
-    return Move(index, sketch, system._problem(system._stored_gram(index, sketch), d), d)
+    return Move(index, sketch, small_problem(system, index, sketch, d), d)
+
+
+def small_problem(system: System, index: Any, sketch: Any, d: jax.Array) -> Any:
+    """The problem of one sketch. Compiled code cannot raise, so an index out of range gives NaN."""
+    if system.q is not None:
+        d = jnp.where((index >= 0) & (index < system.q), d, jnp.nan)
+    return system._problem(system._stored_gram(index, sketch), d)
 
 
 def update(method: "Method", system: System, it: Iterate, move: Move) -> tuple[Iterate, jax.Array]:

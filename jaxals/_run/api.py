@@ -1,13 +1,14 @@
 """`run`."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxals import _checks
+from jaxals import _blas, _checks
 from jaxals._methods import Method, State
 from jaxals._pytree import as_pytree, is_traced
 from jaxals._run.loops import Runner
@@ -43,8 +44,9 @@ def run(
         raise TypeError(f"method must come from jaxals.sp, ps or als, got {type(method).__name__}")
     method._check(system, state)
     steps, every = _checks.integer("steps", steps, least=0), _checks.integer("every", every)
-    state, history = _run(method, system, state, checked_record(record), steps, every)
-    warn_unless_finite(state)
+    with _blas.one_thread(system._factors_as_it_goes):
+        state, history = _run(method, system, state, checked_record(record), steps, every)
+        warn_unless_finite(state)
     return state, history
 
 
@@ -60,6 +62,8 @@ def checked_record(record: Any) -> Any:
             "record must be a function of (system, state), such as metrics.residual(); "
             f"got {type(record).__name__}"
         )
+    if getattr(record, "__module__", None) == "jaxals.metrics" and inspect.isfunction(record):
+        raise TypeError(f"record must be a metric, so call metrics.{record.__name__}(...) first")
     return as_pytree(record)
 
 
@@ -70,7 +74,8 @@ def warn_unless_finite(state: State) -> None:
     if not np.isfinite(state.x).all():
         _checks.warn(
             "x is not finite: the iteration diverged or met NaN. Check the momentum, the "
-            "schedule, any data built under jit, and that A suits the family.",
+            "schedule, any data built under jit, that a sampler's indices are below q, and that A "
+            "suits the family.",
             RuntimeWarning,
         )
     elif (np.asarray(state.rho) < 0).any():

@@ -35,7 +35,7 @@ def walk(
     """Takes the steps in groups of `size`."""
     steps, is_als = len(d), method.name == "als"
     omega = jnp.asarray(method.relaxation, it.x.dtype)
-    problems = jax.vmap(lambda i, d: system._problem(system._stored_gram(i, None), d))(indices, d)
+    problems = jax.vmap(lambda i, d: iteration.small_problem(system, i, None, d))(indices, d)
 
     def grouped(leaf: jax.Array) -> jax.Array:
         # A padded step has H = 0, so it leaves z alone; `real` keeps it from moving x.

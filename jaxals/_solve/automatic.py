@@ -18,7 +18,7 @@ _NORMAL_LIMIT = 4096  # the most columns for which A'A is kept
 
 
 class Outcome(NamedTuple):
-    """A verdict, whether each x is known to be the one nearest x0, and the stages with their clocks."""
+    """A verdict, whether each x is known to be nearest x0, and the stages with their clocks."""
 
     verdict: Verdict
     nearest: Any
@@ -77,7 +77,7 @@ _measure = jax.jit(Goal.measure)
 
 @jax.jit
 def _normal_task(goal: Goal) -> Task:
-    """Column steps on a tall dense A, taken on A'A: the pool's blocks would cost as much to form."""
+    """Column steps on a tall dense A, taken on A'A: a pool of blocks costs as much to form."""
     A = goal.A
     assert goal.ridge is not None
     N = A.normal_matrix() + goal.ridge * jnp.eye(A.shape[1], dtype=A.dtype)

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import threadpoolctl
 from jax import lax
 
+from jaxals import _blas
 from jaxals._matrices import Operator
 from jaxals._matrices.streamed import Streamed
 from jaxals._progress import Progress, reporter
@@ -35,18 +35,13 @@ def drive(A: Any, b: Any, x0: Any, request: Request, progress: Progress) -> Solu
     B, X0, t, scaled = _scaled(data.B, data.X0, a, request.replace(sketch=None), request.automatic)
     scaled = scaled.replace(sketch=request.sketch)
 
-    # BLAS's threads spin against XLA's: on a busy machine, factoring blocks ran 80 times slower.
-    one_thread = _thread_pools().limit(limits=1, user_api="blas")
-    with one_thread, reporter(False if traced else progress, "solve") as report:
+    with _blas.one_thread(), reporter(False if traced else progress, "solve") as report:
         fast = functools.partial(_solve, watch=_Watch(report))
         solver = differentiated_as(_with_derivative, fast) if traced else fast
         solution = _unscaled(solver(matrix, B, X0, scaled), a, t, data.single)
     if not is_traced(solution) and (np.asarray(solution._code) == Status.NOT_FINITE).any():
         inputs.explain_failure(data)
     return solution
-
-
-_thread_pools = functools.cache(threadpoolctl.ThreadpoolController)
 
 
 @functools.partial(jax.jit, static_argnames="rescale")

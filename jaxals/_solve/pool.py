@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 
 from jaxals import _random
 from jaxals._matrices import Dense, Operator
@@ -17,6 +16,7 @@ from jaxals.sketches._columns import Columns
 from jaxals.sketches._coordinates import Coordinates
 from jaxals.sketches._lines import Lines
 from jaxals.sketches._rows import Rows
+from jaxals.sketches._update import inverse_cholesky
 
 
 class Task(PyTree):
@@ -61,8 +61,7 @@ def factor(M: jax.Array, penalty: float) -> Factor:
     scale = jnp.where(diagonal == 0, 0, lax.rsqrt(diagonal)).astype(M.dtype)
     identity = jnp.eye(len(M), dtype=M.dtype)
     unit = jnp.where(identity == 1, 1 + penalty, M * scale[:, None] * scale[None, :])
-    L = lax.linalg.cholesky(unit, symmetrize_input=False)
-    return Factor(solve_triangular(L, identity, lower=True) * scale[None, :])
+    return Factor(inverse_cholesky(unit) * scale[None, :])
 
 
 class Pool(System):

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxals import _checks, _files
+from jaxals import _blas, _checks, _files
 from jaxals._archive import is_key
 from jaxals._methods import Method, State
 from jaxals._methods.factories import RANGES, parameters
@@ -135,7 +135,8 @@ def sweep(
             header = {"settings": result.settings, "versions": settings.versions()}
             store = Checkpoint(path, seconds, header | {"fingerprint": marks})
             ledger = store.resumed(ledger)
-        with devices.using(mesh), reporter(progress, "sweep") as report:
+        quiet = _blas.one_thread(system._factors_as_it_goes)
+        with quiet, devices.using(mesh), reporter(progress, "sweep") as report:
             devices.check_agreement(mesh, digest(str((marks, part, ledger.last))))
             writer = store if devices.leads(mesh) else None
             execution.in_tasks(job, points, ledger, part, mesh, writer, report)

@@ -24,6 +24,7 @@ NAMES: Mapping[str, str] = MappingProxyType(
         "kernel": "Gaussian-kernel regression on 500 points; or kernel:N",
     }
 )
+"""An example of each name that `named` takes, with a description."""
 
 # The pattern's groups are the generator's leading arguments; the last item stands in for them.
 _FORMS: tuple[tuple[str, Callable[..., Problem], tuple[int, ...]], ...] = (

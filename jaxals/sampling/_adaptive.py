@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxals import _checks, _random
 from jaxals._pytree import at, static
+from jaxals._transforms import folded
 from jaxals.sampling._sampler import Sampler, Scores, Tick, length, words
 from jaxals.sketches import System
 
@@ -30,7 +31,7 @@ class Greedy(Sampler):
 
     def choose(self, system: System, drawn: jax.Array | None, scores: Scores) -> jax.Array:
         losses = scores.losses(drawn)
-        best = _first(losses == losses.max())
+        best = _first(losses == _top(losses))
         return best if drawn is None else at(drawn, best)
 
     def _budget(self, system: System) -> int:
@@ -57,7 +58,7 @@ class Capped(Sampler):
         theta = jnp.asarray(self.theta, f.dtype)
         level = theta * _expected_best(f, self.tau1) + (1 - theta) * _expected_best(f, self.tau2)
         # With ties, rounding can lift the level above every loss.
-        return _random.weighted(drawn, jnp.where(f >= jnp.minimum(level, f.max()), f, 0))
+        return _random.weighted(drawn, jnp.where(f >= jnp.minimum(level, _top(f)), f, 0))
 
     def _budget(self, system: System) -> int:
         return self.memory
@@ -105,17 +106,21 @@ def _candidates(system: System, tick: Tick, tau: int | None) -> jax.Array | None
     return None if tau is None or tau == q else _random.subset(words(tick), tau, q)
 
 
+def _top(f: jax.Array) -> jax.Array:
+    return folded(jnp.maximum, f).max()
+
+
 def _first(flags: jax.Array) -> jax.Array:
     """The first true place. On the CPU this is twice as fast as `argmax`."""
     places = jnp.arange(flags.size, dtype=jnp.int32)
-    return jnp.min(jnp.where(flags, places, flags.size - 1))
+    return folded(jnp.minimum, jnp.where(flags, places, flags.size - 1)).min()
 
 
 def _expected_best(f: jax.Array, tau: int | None) -> jax.Array:
     """E_tau of eq. 56, by a recurrence for its weights: the binomials overflow from q = 1030."""
     q = f.size
     if tau is None or tau == q:
-        return f.max()
+        return _top(f)
     if tau == 1:
         return f.mean()
     j = np.arange(q, tau, -1)

@@ -64,22 +64,55 @@ class AnyMetric(Explicit):
 
 
 class General(AnyMetric):
-    """A finite family. For dense A every sketch is formed once; sparse A is left sparse."""
+    """A finite family on a sparse A, which forms each sketch when its turn comes."""
 
     S: jax.Array
-    formed: Sketch | None = None
 
     @property
     def q(self) -> int:
         return self.S.shape[-3]
 
     def select(self, index: jax.Array) -> Sketch:
-        return super().select(at(self.S, index)) if self.formed is None else at(self.formed, index)
+        return super().select(at(self.S, index))
 
     def _residuals(self, x: jax.Array) -> jax.Array:
-        if self.formed is None:
-            return jnp.einsum("qmp,m->qp", self.S.conj(), self.A @ x - self.b)
-        return self.formed.SA @ x - self.formed.Sb
+        return jnp.einsum("qmp,m->qp", self.S.conj(), self.A @ x - self.b)
+
+
+class Formed(System):
+    """A finite family whose sketches are all formed, and stacked as the rows of two matrices."""
+
+    SA: _matrices.Dense
+    Sb: jax.Array
+    directions: _matrices.Dense  # (B^-1 A'S)'
+    B: _matrices.Positive | None
+
+    @property
+    def p(self) -> int:
+        return self.Sb.shape[-1]
+
+    @property
+    def q(self) -> int:
+        return self.Sb.shape[-2]
+
+    def select(self, index: jax.Array) -> Sketch:
+        rows = index * self.p + jnp.arange(self.p, dtype=index.dtype)
+        return Sketch(self.SA.take(rows), at(self.Sb, index), self.directions.take(rows))
+
+    def residual(self, sketch: Sketch, x: jax.Array) -> jax.Array:
+        return self.SA.dot(sketch.SA, x) - sketch.Sb
+
+    def gram(self, sketch: Sketch) -> jax.Array:
+        return self.SA.array_of(sketch.SA) @ self.directions.array_of(sketch.directions).conj().T
+
+    def move(self, sketch: Sketch, x: jax.Array, u: jax.Array) -> jax.Array:
+        return self.directions.add(sketch.directions, x, -u)
+
+    def apply_B(self, v: jax.Array) -> jax.Array:
+        return v if self.B is None else self.B.times(v)
+
+    def _residuals(self, x: jax.Array) -> jax.Array:
+        return (self.SA @ x).reshape(self.Sb.shape) - self.Sb
 
 
 class Custom(AnyMetric):
@@ -107,8 +140,10 @@ def _row_norms(A: _matrices.Matrix) -> jax.Array:
 
 
 @jax.jit
-def _form(system: General) -> Sketch:
-    return jax.vmap(system.select)(jnp.arange(system.q))
+def _form(system: General) -> tuple[_matrices.Dense, jax.Array, _matrices.Dense]:
+    SA, Sb, directions = jax.vmap(system.select)(jnp.arange(system.q))
+    n = system.A.shape[1]
+    return _matrices.Dense(SA.reshape(-1, n)), Sb, _matrices.Dense(directions.conj().reshape(-1, n))
 
 
 def general(A: Any, b: Any, S: Any, B: Any = None, G: Any = None) -> System:
@@ -132,7 +167,9 @@ def general(A: Any, b: Any, S: Any, B: Any = None, G: Any = None) -> System:
             f"of A; got shape {S.shape}"
         )
     system = General(A, b, S=S, **geometry(A, B, G, S.shape[2]))
-    return (system if A.sparse else system.replace(formed=_form(system)))._with_tables()
+    return (
+        system if A.sparse else Formed(A, b, *_form(system), system.B, G=system.G)
+    )._with_tables()
 
 
 def custom(

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxals import _matrices, _random
+from jaxals import _blas, _matrices, _random
 from jaxals._pytree import PyTree, at, nbytes
 from jaxals.sketches import _update
 
@@ -41,6 +41,8 @@ class System(PyTree, abc.ABC):
 
     Attributes:
         A: The matrix. It has `shape`, `dtype`, `A @ x`, `adjoint_times(y)` and `to_dense()`.
+            For rows R at their own cost, `rows = A.take(indices)` serves `A.dot(rows, x)` = R x,
+            `A.add(rows, x, u)` = x + R'u and `A.gram(rows)` = R R'.
         b: The right-hand side.
         G: The p x p matrix that weighs the penalty, or None for the identity.
     """
@@ -143,10 +145,15 @@ class System(PyTree, abc.ABC):
         results = lax.map(jax.vmap(function), indices.reshape(-1, batch))
         return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: self.q], results)
 
+    @property
+    def _factors_as_it_goes(self) -> bool:
+        return self.q is None and self.p > 1
+
     def _with_tables(self) -> Self:
         if self.q is None or self._tables is not None:
             return self
-        return self.replace(_tables=_tabulate(self))
+        with _blas.one_thread(self.p > 1 and self.q > 1):
+            return self.replace(_tables=jax.block_until_ready(_tabulate(self)))
 
 
 @jax.jit

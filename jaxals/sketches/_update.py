@@ -14,7 +14,11 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxals._transforms import inner, largest, squared
+from jaxals._pytree import at
+from jaxals._transforms import inner, largest, one_at_a_time, squared
+
+_SMALL = 16  # up to this p, a call to LAPACK costs more than the factorisation
+_LARGE = 48  # from this p, skipping a product is worth a branch
 
 
 def _times(G: jax.Array | None, z: jax.Array) -> jax.Array:
@@ -54,8 +58,15 @@ class Block(NamedTuple):
         r = jnp.where((jnp.diagonal(self.M).real > 0) | (r == 0), r, 0)
         if z is None:
             return self.H(r, G)
-        kept = self._through(self.null & (self.weights == 0), _times(G, z))
-        return kept + self.H(r + self.d * _times(G, z - kept) - self.M @ kept, G)
+        dropped = self.null & (self.weights == 0)
+
+        def singular() -> jax.Array:
+            kept = self._through(dropped, _times(G, z))
+            return kept + self.H(r + self.d * _times(G, z - kept) - self.M @ kept, G)
+
+        if len(r) < _LARGE:
+            return singular()
+        return lax.cond(largest(dropped), singular, lambda: self.H(r + self.d * _times(G, z), G))
 
     def loss(self, r: jax.Array, z: jax.Array | None, G: jax.Array | None) -> jax.Array:
         """f, without the part of r that no x can change: it would trap the greedy rules."""
@@ -92,9 +103,12 @@ def decompose(M: jax.Array, G: jax.Array | None) -> Spectrum:
     The rank is read from M with a unit diagonal and the eigenvalues from a square root of M, so a
     row that is merely short does not pass for a dependent one.
     """
-    fixed, G = lax.stop_gradient((M, G))
+    return Spectrum(M, *one_at_a_time(_eigenpairs)(*lax.stop_gradient((M, G))))
+
+
+def _eigenpairs(M: jax.Array, G: jax.Array | None) -> tuple[jax.Array, jax.Array]:
     p, eps = len(M), float(jnp.finfo(M.dtype).eps)
-    unit, scale = _unit_diagonal(fixed)
+    unit, scale = _unit_diagonal(M)
     values, vectors = jnp.linalg.eigh(unit)
     real = values > (p + 8) * eps * values[-1]
     root = scale[:, None] * vectors * jnp.sqrt(jnp.where(real, values, 0)).astype(M.dtype)[None, :]
@@ -102,7 +116,7 @@ def decompose(M: jax.Array, G: jax.Array | None) -> Spectrum:
     V, singular, _ = jnp.linalg.svd(root if L is None else solve_triangular(L, root, lower=True))
     V = V if L is None else solve_triangular(L.conj().T, V, lower=False)
     real = real[::-1] & (singular > p * eps * singular[0])
-    return Spectrum(M, V, jnp.where(real, singular**2, 0))
+    return V, jnp.where(real, singular**2, 0)
 
 
 def problem(gram: jax.Array | Spectrum, G: jax.Array | None, d: jax.Array) -> Scalar | Block:
@@ -128,14 +142,29 @@ def _factor(M: jax.Array, G: jax.Array | None, d: jax.Array) -> tuple[jax.Array,
     """Cholesky for a sketch that is used once, unless it is close to singular."""
     identity = jnp.eye(len(M), dtype=M.dtype)
     unit, scale = _unit_diagonal(M + d.astype(M.dtype) * (identity if G is None else G))
-    L = lax.linalg.cholesky(unit, symmetrize_input=False)
-    sound = jnp.diagonal(L).real ** 2 > float(jnp.finfo(M.dtype).eps) ** 0.5
+    W = inverse_cholesky(unit)
+    sound = jnp.diagonal(W).real ** 2 < float(jnp.finfo(M.dtype).eps) ** -0.5
+    factors = W.conj().T / scale[:, None], jnp.ones(len(M), d.dtype), jnp.diagonal(M).real == 0
+    return lax.cond(largest(~sound), lambda: _from_spectrum(decompose(M, G), d), lambda: factors)
 
-    def invert() -> tuple[jax.Array, ...]:
-        V = solve_triangular(L, identity, lower=True).conj().T / scale[:, None]
-        return V, jnp.ones(len(M), d.dtype), jnp.diagonal(M).real == 0
 
-    return lax.cond(largest(~sound), lambda: _from_spectrum(decompose(M, G), d), invert)
+def inverse_cholesky(K: jax.Array) -> jax.Array:
+    """The lower triangular W with W'W = K^-1. It is not finite unless K is positive definite."""
+    p, identity = len(K), jnp.eye(len(K), dtype=K.dtype)
+
+    def by_lapack(K: jax.Array) -> jax.Array:
+        L = lax.linalg.cholesky(K, symmetrize_input=False)
+        return solve_triangular(L, jnp.eye(p, dtype=K.dtype), lower=True)
+
+    def eliminate(j: jax.Array, T: jax.Array) -> jax.Array:
+        row, below = at(T, j), jnp.arange(p)[:, None] - j
+        row = row * lax.rsqrt(at(row, j).real).astype(K.dtype)
+        reduced = T - row[:p, None].conj() * row[None, :]
+        return jnp.where(below > 0, reduced, jnp.where(below == 0, row[None, :], T))
+
+    if p > _SMALL:
+        return one_at_a_time(by_lapack)(K)
+    return lax.fori_loop(0, p, eliminate, jnp.concatenate([K, identity], axis=1))[:, p:]
 
 
 def _unit_diagonal(M: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -68,3 +68,13 @@ def test_a_new_family_under_a_rule_that_tracks_every_residual():
     method = jaxals.als(0.7, sampler=sampling.greedy())
     wanted = [state.x for state in stepped(method, sketches.general(A, B, S), 12)[0]]
     close(path(method, Differences.create(A, B, weight=jnp.array(0.5)), 12), wanted)
+
+
+def test_an_index_out_of_range_is_not_silent():
+    class Astray(sampling.Sampler):
+        def draw(self, system, tick):
+            return jnp.int32(99)
+
+    system, method = jaxals.sketches.rows(np.eye(3), np.ones(3)), jaxals.sp(Astray())
+    with pytest.warns(RuntimeWarning, match="indices are below q"):
+        jaxals.run(method, system, method.init(system, jax.random.key(0)), 2)
