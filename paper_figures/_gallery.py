@@ -4,6 +4,7 @@ import importlib
 import json
 import os
 import platform
+import re
 import textwrap
 from pathlib import Path
 
@@ -60,7 +61,10 @@ def note_machine(name: str) -> None:
 
 def _paragraph(label: str, text: str) -> str:
     line = " ".join(f"**{label}.** {text}".split())
-    return textwrap.fill(line, 100, break_long_words=False, break_on_hyphens=False)
+    # A line that began with "1." or a minus sign would start a list.
+    line = re.sub(r" (?=1\. |- )", "\0", line)
+    wrapped = textwrap.fill(line, 100, break_long_words=False, break_on_hyphens=False)
+    return wrapped.replace("\0", " ")
 
 
 def page() -> str:

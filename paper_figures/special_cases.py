@@ -15,7 +15,7 @@ from paper_figures._words import outcome, span
 TITLE = "The special cases"
 CLAIM = "Each named method has a penalty form and an augmented form, and they converge."
 SETUP = """All of `jaxals.catalogue` on one positive definite 32 x 32 system of condition 10, which
-every family accepts. rho M is 1 on average, tau is 10, and blocks have 8 members unless the size is
+every family accepts. rho M stays 1 on average, tau is 10, and blocks have 8 members unless that is
 varied. SP runs as PS with rho = infinity. A step's cost differs between families, so compare the
 three forms of one method and not the methods."""
 
