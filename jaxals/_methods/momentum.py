@@ -32,8 +32,7 @@ def fixed(it: Iterate, w: Any, beta: jax.Array) -> Iterate:
 
 def adaptive(it: Iterate, w: Any, r: jax.Array, system: System) -> Iterate:
     """Adds the adaptive push to an iterate that has taken its plain step."""
-    n = max(min(system.A.shape), system.p)
-    eta, s = system.p / (2 * n), -(-n // system.p)
+    eta, s = _constants(system)
     step, earlier, later, rounds, ratio = it.memory["pace"]
 
     gap = 1 - ratio ** (1 / s)
@@ -54,6 +53,25 @@ def adaptive(it: Iterate, w: Any, r: jax.Array, system: System) -> Iterate:
         jnp.stack([step + 1, earlier, later, rounds, ratio]),
     )
     return it.remembering(pace=pace)
+
+
+def paced(it: Iterate, rate: jax.Array, system: System) -> Iterate:
+    """Moves the adaptive rule towards a measured fall per step of the log squared residual.
+
+    The rule's own windows are then ignored. With few large blocks they are so noisy that capping
+    their ratio at 1 keeps beta far too low.
+    """
+    s, ratio = _constants(system)[1], it.memory["pace"][-1]
+    own = jnp.maximum(-jnp.log(ratio) / s, 1e-6)
+    rate = jnp.sqrt(own * jnp.clip(rate, own / 16, own * 16))
+    never = jnp.array([-jnp.inf, 0, 0, 1], ratio.dtype)
+    return it.remembering(pace=jnp.append(never, jnp.exp(-s * rate)))
+
+
+def _constants(system: System) -> tuple[float, int]:
+    """eta, and the steps s in one window."""
+    n = max(min(system.A.shape), system.p)
+    return system.p / (2 * n), -(-n // system.p)
 
 
 def _velocity(it: Iterate) -> Any:

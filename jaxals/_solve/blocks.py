@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxals import _random, sampling
-from jaxals._methods import Method, iteration, ps
+from jaxals._methods import Method, iteration, momentum, ps
 from jaxals._methods.method import _first_iterate
 from jaxals._methods.state import Iterate
 from jaxals._pytree import PyTree, static
@@ -21,7 +21,8 @@ from jaxals._solve.stages import Stage
 from jaxals._transforms import largest
 
 _FAST = 1e-2  # a round that cuts the residual by this keeps its block size
-_STRETCH = 3  # passes over the lines between two estimates
+_STRIDE = 4  # the most passes over the lines between two estimates
+_IDLE = 4  # estimates without a new low that end a round
 _ROUNDS = 200  # in the last stage, when no max_steps is given
 
 
@@ -31,6 +32,18 @@ class Settings(PyTree):
     key: jax.Array
     limit: Any
     watch: Callable[[Verdict, Goal], object] = static()
+
+
+class _Stride(NamedTuple):
+    """A round so far: its steps, the next stride's, and the estimates of the residual."""
+
+    its: Iterate
+    taken: jax.Array
+    length: jax.Array
+    aim: jax.Array
+    seen: jax.Array
+    least: jax.Array
+    idle: jax.Array
 
 
 def iterate(
@@ -61,9 +74,10 @@ def iterate(
 
 
 def _method(stage: Stage) -> Method:
-    if stage.momentum:
-        return ps(sampler=sampling.uniform(), momentum="adaptive")
-    return ps(sampler=sampling.cyclic())
+    # Going through the pool in order halves the steps, but momentum is proved only for independent
+    # draws. So the last resort makes those.
+    sampler = sampling.uniform() if stage.final and stage.momentum else sampling.cyclic()
+    return ps(sampler=sampler, momentum="adaptive" if stage.momentum else None)
 
 
 @functools.partial(jax.jit, static_argnames="stage")
@@ -82,7 +96,7 @@ def _round(
 ) -> tuple[Verdict, Iterate, jax.Array]:
     """Draws a pool, steps until its estimate says to look or to draw again, and checks."""
     words = _random.block(jax.random.key_data(key)[-2:], 0, verdict.clock.astype(jnp.uint32))
-    table = pool.draw_table(words, stage, task.lines.shape[0])
+    table = pool.draw_table(words, stage, task.lines.shape[0], task.lines.sparse)
     if stage.sampled:
         table = lax.cond(
             largest(verdict.rounds > 0),
@@ -112,6 +126,11 @@ def _round(
         limit - verdict.clock,
     )
     after = judge.judged(verdict, goal, its.x[:, : goal.A.shape[1]], steps, limit, stage.final)
+    if stage.momentum:
+        rates = (
+            2 * jnp.log(verdict.last / after.last) / jnp.maximum(steps, 1).astype(after.last.dtype)
+        )
+        its = each(lambda it, rate: momentum.paced(it, rate, common), its, jnp.nan_to_num(rates))
     slow = largest(after.running & ~(after.last <= _FAST * verdict.value))
     return after, its, ~slow | stage.final
 
@@ -133,7 +152,7 @@ def _steps(
 ) -> tuple[Iterate, jax.Array]:
     """Steps until the pool's residual has fallen by the factor `fall`, or no longer falls."""
     method, zero = _method(stage), jnp.zeros((), B.real.dtype)
-    stretch = _STRETCH * stage.blocks if stage.blocks > 1 else 1
+    longest = _STRIDE * stage.blocks if stage.blocks > 1 else 1
     most = largest(jnp.minimum(allowed, stage.passes * stage.blocks * stage.layers))
 
     def estimate(b: jax.Array, it: Iterate) -> jax.Array:
@@ -153,28 +172,28 @@ def _steps(
 
         return each(one, B, its)
 
-    def go_on(loop: Any) -> jax.Array:
-        _, taken, strides, aim, least, idle = loop
-        return (taken < most) & ((strides < 2) | largest(running & (least > aim) & (idle < 5)))
+    def go_on(now: _Stride) -> jax.Array:
+        unmet = largest(running & (now.least > now.aim) & (now.idle < _IDLE))
+        return (now.taken < most) & ((now.taken == 0) | unmet)
 
-    def stride(loop: Any) -> Any:
-        # The first stride takes no step. It sets the aim, and saves compiling `estimate` twice.
-        its, taken, strides, aim, least, idle = loop
-        end = jnp.minimum(strides * stretch, most)
-        its = each(lambda b, it: iteration.refreshed(system(b), it, stretch), B, its)
-        its = lax.fori_loop(taken, end, step, its)
-        now = each(estimate, B, its)
-        aim = jnp.where(strides == 0, now * fall * margin, aim)
-        least = jnp.where(strides <= 1, jnp.inf, least)
-        return (
-            its,
-            end,
-            strides + 1,
-            aim,
-            jnp.minimum(now, least),
-            jnp.where(now < least, 0, idle + 1),
-        )
+    def stride(now: _Stride) -> _Stride:
+        # The first stride has length 0. It sets the aim, and saves compiling `estimate` twice.
+        opening, end = now.length == 0, jnp.minimum(now.taken + now.length, most)
+        its = each(lambda b, it: iteration.refreshed(system(b), it, longest), B, now.its)
+        its = lax.fori_loop(now.taken, end, step, its)
+        seen = each(estimate, B, its)
+        aim = jnp.where(opening, seen * fall * margin, now.aim)
+        least = jnp.where(now.taken == 0, seen, jnp.minimum(seen, now.least))
+        # The next stride is as long as the last one's rate needs.
+        needed = jnp.log(seen / aim) / jnp.log(now.seen / seen) * now.length.astype(seen.dtype)
+        needed = jnp.where((seen < now.seen) & (needed < longest), jnp.ceil(1.1 * needed), longest)
+        length = largest(jnp.where(running & (seen > aim), needed, 0).astype(end.dtype))
+        length = jnp.where(opening, stage.blocks, jnp.maximum(length, -(-stage.blocks // 2)))
+        idle = jnp.where((now.taken == 0) | (seen < now.least), 0, now.idle + 1)
+        return _Stride(its, end, length, aim, seen, least, idle)
 
     # The rows of a sample are fitted better than the rest, so its residual has to fall further.
     margin, none = 0.3 if stage.sampled else 0.9, jnp.zeros_like(most)
-    return lax.while_loop(go_on, stride, (its, none, none, fall, fall, jnp.zeros(len(B), int)))[:2]
+    first = _Stride(its, none, none, fall, fall, fall, jnp.zeros(len(B), int))
+    last = lax.while_loop(go_on, stride, first)
+    return last.its, last.taken

@@ -101,8 +101,8 @@ class Pool(System):
         return gram
 
 
-def draw_table(words: jax.Array, stage: Stage, count: int) -> jax.Array:
-    """The lines of each block. Each layer cuts up one permutation, wrapping round at its end."""
+def draw_table(words: jax.Array, stage: Stage, count: int, sparse: bool) -> jax.Array:
+    """The lines of each block. Each layer cuts up one ordering, wrapping round at its end."""
     if stage.size == count:
         return jnp.arange(count, dtype=jnp.int32)[None]
     places = jnp.arange(stage.blocks * stage.size, dtype=jnp.uint32) % count
@@ -110,8 +110,14 @@ def draw_table(words: jax.Array, stage: Stage, count: int) -> jax.Array:
     def layer(number: jax.Array) -> jax.Array:
         return _random.permuted(_random.block(words, 1, number), places, count)
 
-    table = jax.vmap(layer)(jnp.arange(stage.layers, dtype=jnp.uint32))
-    return table.reshape(-1, stage.size)
+    # In a sparse matrix neighbouring lines tend to be the coupled ones, so two staggered layers
+    # keep them together.
+    ordered = min(2, stage.layers - 1) if sparse else 0
+    first = _random.index(words, count).astype(jnp.uint32)
+    runs = [(places + first + j * (stage.size // 2)) % count for j in range(ordered)]
+    shuffles = jax.vmap(layer)(jnp.arange(stage.layers - ordered, dtype=jnp.uint32))
+    layers = [*(run.astype(jnp.int32) for run in runs), shuffles.ravel()]
+    return jnp.concatenate(layers).reshape(-1, stage.size)
 
 
 def with_worst(table: jax.Array, residuals: jax.Array) -> jax.Array:

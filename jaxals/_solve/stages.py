@@ -1,12 +1,13 @@
 """The block sizes that a solve tries, from small and cheap to large and robust."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 _SMALL = 32  # up to this many unknowns or equations, one block may span them all
-_LARGEST = {"rows": 1024, "columns": 1024, "coordinates": 2048}
-_POOL_BYTES = 2**29  # for the stored factors, and again for a copy of the sampled rows
+_LARGEST = {"rows": 1024, "columns": 1024, "coordinates": 3072}
+_POOL_BYTES = 2**30  # for the stored factors, and again for a copy of the sampled rows
 
 
 class Stage(NamedTuple):
@@ -55,7 +56,9 @@ def plan(family: str, shape: tuple[int, int], dtype: Any, sparse: bool) -> tuple
     else:
         # A block stays well short of the rank: factoring it must not be a direct solve.
         most = min(_LARGEST[family], 2 * rank // 3)
-        first = min(rank // 4, 512) if family == "coordinates" else min(rank // 8, 128)
+        # Coordinate blocks need no product to form, so they can start far larger.
+        first = min(rank // 4, 12 * math.isqrt(rank), 2048)
+        first = first if family == "coordinates" else min(rank // 8, 128)
         first = max(16, min(first, 32) if sparse else first)
         middle = [round((first * most) ** 0.5)] if most > 5 * first else []
         sizes = [first, *middle, most]
