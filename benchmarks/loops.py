@@ -9,6 +9,13 @@ on_all_cores = numba.njit(fastmath=True, parallel=True)
 
 
 @compiled
+def draw(state: int, count: int) -> tuple[int, int]:
+    """A linear congruential draw below `count`. Numba's own `randint` takes a third of a step."""
+    state = state * 6364136223846793005 + 1442695040888963407
+    return state, ((state >> 32 & 0xFFFFFFFF) * count) >> 32
+
+
+@compiled
 def dot(a: ndarray, x: ndarray) -> float:
     total = 0.0
     for j in range(len(x)):
@@ -26,8 +33,9 @@ def subtract(x: ndarray, u: float, a: ndarray) -> None:
 def rows(A: ndarray, b: ndarray, M: ndarray, d: float, steps: int) -> ndarray:
     m, n = A.shape
     x, z = np.zeros(n), 0.0
+    state = np.random.randint(2**31)
     for _ in range(steps):
-        i = np.random.randint(m)
+        state, i = draw(state, m)
         r = -b[i]
         for j in range(n):
             r += A[i, j] * x[j]
@@ -41,8 +49,9 @@ def rows(A: ndarray, b: ndarray, M: ndarray, d: float, steps: int) -> ndarray:
 def sparse_rows(csr: tuple, n: int, b: ndarray, M: ndarray, d: float, steps: int) -> ndarray:
     starts, columns, values = csr
     x, z = np.zeros(n), 0.0
+    state = np.random.randint(2**31)
     for _ in range(steps):
-        i = np.random.randint(len(b))
+        state, i = draw(state, len(b))
         r = -b[i]
         for j in range(starts[i], starts[i + 1]):
             r += values[j] * x[columns[j]]
@@ -57,8 +66,9 @@ def blocks(A: ndarray, b: ndarray, H: ndarray, d: float, steps: int, newton: boo
     """Consecutive blocks of rows, or of coordinates if `newton`; H holds each (dI + M)^-1."""
     q, p, _ = H.shape
     x, z, r = np.zeros(A.shape[1]), np.zeros(p), np.zeros(p)
+    state = np.random.randint(2**31)
     for _ in range(steps):
-        i = np.random.randint(q)
+        state, i = draw(state, q)
         for j in range(p):
             r[j] = dot(A[i * p + j], x) - b[i * p + j] + d * z[j]
         for j in range(p):
@@ -74,10 +84,11 @@ def blocks(A: ndarray, b: ndarray, H: ndarray, d: float, steps: int, newton: boo
 def subsets(A: ndarray, b: ndarray, p: int, d: float, steps: int, newton: bool) -> ndarray:
     m, n = A.shape
     x, z, order, L = np.zeros(n), np.zeros(p), np.arange(m), np.zeros((p, p))
+    state = np.random.randint(2**31)
     for _ in range(steps):
         for j in range(p):
-            k = np.random.randint(j, m)
-            order[j], order[k] = order[k], order[j]
+            state, k = draw(state, m - j)
+            order[j], order[j + k] = order[j + k], order[j]
             i = order[j]
             for k in range(j + 1):
                 entry = A[i, order[k]] if newton else dot(A[i], A[order[k]])
@@ -97,8 +108,9 @@ def subsets(A: ndarray, b: ndarray, p: int, d: float, steps: int, newton: bool) 
 @compiled
 def coordinates(A: ndarray, b: ndarray, d: float, steps: int) -> ndarray:
     x, z = np.zeros(len(b)), 0.0
+    state = np.random.randint(2**31)
     for _ in range(steps):
-        i = np.random.randint(len(b))
+        state, i = draw(state, len(b))
         z = (dot(A[i], x) - b[i] + d * z) / (d + A[i, i])
         x[i] -= z
     return x
@@ -108,8 +120,9 @@ def coordinates(A: ndarray, b: ndarray, d: float, steps: int) -> ndarray:
 def columns(At: ndarray, b: ndarray, H: ndarray, d: float, steps: int) -> ndarray:
     q, p, _ = H.shape
     x, z, r, residual = np.zeros(len(At)), np.zeros(p), np.zeros(p), -b
+    state = np.random.randint(2**31)
     for _ in range(steps):
-        i = np.random.randint(q)
+        state, i = draw(state, q)
         for j in range(p):
             r[j] = dot(At[i * p + j], residual) + d * z[j]
         for j in range(p):
@@ -123,8 +136,9 @@ def columns(At: ndarray, b: ndarray, H: ndarray, d: float, steps: int) -> ndarra
 def directions(SA: ndarray, Sb: ndarray, D: ndarray, M: ndarray, d: float, steps: int) -> ndarray:
     """Stochastic descent along the rows of D, which covers spectral descent."""
     x, z = np.zeros(SA.shape[1]), 0.0
+    state = np.random.randint(2**31)
     for _ in range(steps):
-        i = np.random.randint(len(Sb))
+        state, i = draw(state, len(Sb))
         z = (dot(SA[i], x) - Sb[i] + d * z) / (d + M[i])
         subtract(x, z, D[i])
     return x

@@ -41,7 +41,9 @@ def small_problem(system: System, index: Any, sketch: Any, d: jax.Array) -> Any:
 def update(method: "Method", system: System, it: Iterate, move: Move) -> tuple[Iterate, jax.Array]:
     """u = (dG + M)^-1 (r + dGz) and x+ = x - omega B^-1 A'S u. Returns the iterate and omega u."""
     r = _residual(system, it, move.index, move.d, system.residual(move.sketch, it.point))
-    u = multiplier(system, move.problem, r, it.z if method.name == "als" else None, it, move.index)
+    u = move.problem.multiplier(r, it.z if method.name == "als" else None, system.G)
+    if system._one_sided:  # the multiplier of an inequality never goes below zero
+        u = jnp.maximum(u, _floor(it, move.index))
     it = it._replace(z=u if method.name == "als" else jnp.zeros_like(u))
     u = jnp.asarray(method.relaxation, u.dtype) * u
     it = it.moved_to(system.move(move.sketch, it.point, u))
@@ -66,14 +68,6 @@ def update(method: "Method", system: System, it: Iterate, move: Move) -> tuple[I
             it = it.remembering(velocity=it.memory["velocity"] + (it.x - inside))
         it = it._replace(x=inside)
     return it, u
-
-
-def multiplier(
-    system: System, problem: Any, r: jax.Array, z: jax.Array | None, it: Iterate, index: Any
-) -> jax.Array:
-    """u. The multiplier of an inequality never goes below zero."""
-    u = problem.multiplier(r, z, system.G)
-    return jnp.maximum(u, _floor(it, index)) if system._one_sided else u
 
 
 def loss(

@@ -132,9 +132,9 @@ def _split(total: int, most: int) -> list[tuple[int, int]]:
     """
     if total <= most:
         return [(total, 1)] if total else []
-    for size in range(most, most // 3, -1):
-        if total % size == 0:
-            return [(size, total // size)]
+    if divisors := [size for size in range(most, most // 3, -1) if total % size == 0]:
+        size = max(divisors, key=lambda size: math.gcd(size, 8))  # steps go in groups of 4 or 8
+        return [(size, total // size)]
     return [(most, total // most), (total % most, 1)]
 
 

@@ -43,8 +43,8 @@ def walk(lanes: int) -> Callable[..., Any]:
     ) -> Any:
         if method.sampler._adaptive:
             return _choosing(method, system, coupling, it, tracked, plan)[0]
-        if group := lookahead.group_size(method, system, lanes, len(plan.d)):
-            return lookahead.walk(method, system, it, plan.drawn, plan.d, group), None
+        if lookahead.applies(method, system, lanes, len(plan.d)):
+            return lookahead.walk(method, system, it, plan.drawn, plan.d, lanes), None
         # A stored block is read when its turn comes; copying it ahead would only cost time.
         return _following(method, system, it, plan, ahead=system.p == 1 or system.q is None), None
 

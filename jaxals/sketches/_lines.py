@@ -86,9 +86,6 @@ class Lines(System):
         b = at(self._targets, indices[0])[None] if indices.size == 1 else self._targets[indices]
         return Pick(indices, self._lines.take(indices), b, live)
 
-    def _together(self, indices: jax.Array) -> Pick | None:
-        return None if self.A.sparse or self.fresh else self._pick(indices, None)
-
     def _residuals(self, x: Any) -> jax.Array:
         r = self._line_residuals(x)
         return jnp.pad(r, (0, -r.size % self.size)).reshape(-1, self.size)

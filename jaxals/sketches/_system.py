@@ -130,10 +130,6 @@ class System(PyTree, abc.ABC):
     def _stored_gram(self, index: Any, sketch: Any) -> Any:
         return self.gram(sketch) if self._tables is None else at(self._tables.grams, index)
 
-    def _together(self, indices: jax.Array) -> Any:
-        """Several sketches of size 1 as one block, if products with that block are fast."""
-        return None
-
     def _each(self, function: Any) -> Any:
         """Maps a function over the q indices, in batches that fit in memory."""
         assert self.q is not None
