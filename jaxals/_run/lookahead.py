@@ -12,12 +12,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
+from jax.custom_derivatives import SymbolicZero
 
+from jaxals._matrices import Dense
 from jaxals._methods import Method, iteration
 from jaxals._methods.state import Iterate
 from jaxals._pytree import at
 from jaxals.sketches import System
 from jaxals.sketches._rows import Rows
+
+_KEEP_PRODUCTS = jax.checkpoint_policies.save_only_these_names("products")
 
 
 class Steps(NamedTuple):
@@ -39,42 +44,90 @@ def applies(method: Method, system: System, lanes: int, steps: int) -> bool:
 
 
 def walk(
-    method: Method, system: Any, it: Iterate, rows: jax.Array, d: jax.Array, lanes: int
+    method: Method, system: Any, it: Iterate, rows: jax.Array, d: jax.Array, lanes: int | None
 ) -> Iterate:
-    """Takes the steps. With several `lanes`, the innermost `vmap` must be the one over them."""
-    size, is_als = 4 if lanes == 1 else 8, method.name == "als"
+    """Takes the steps, in a form that has derivatives if `lanes` is None.
+
+    With several lanes, the innermost `vmap` must be the one over them.
+    """
+    size, is_als = 4 if lanes in (None, 1) else 8, method.name == "als"
     problems = jax.vmap(lambda i, d: iteration.small_problem(system, i, None, d))(rows, d)
-    steps = Steps(
-        rows, system.targets[rows], problems, jnp.full(len(d), method.relaxation, d.dtype)
-    )
+    omega = jnp.full(len(d), method.relaxation, d.dtype)
     # A padded step has H = 0, so it leaves z alone, and omega = 0, so it leaves x alone.
-    groups = jax.tree.map(lambda a: jnp.pad(a, (0, -len(a) % size)).reshape(-1, size), steps)
-    loop = functools.partial(_alone, is_als) if lanes == 1 else _side_by_side(is_als)
-    x, z = loop(system.A.to_dense(), it.x, it.z[0], groups)
+    groups = jax.tree.map(
+        lambda a: jnp.pad(a, (0, -len(a) % size)).reshape(-1, size),
+        Steps(rows, system.targets[rows], problems, omega),
+    )
+    loop = {None: _differentiable, 1: _alone}.get(lanes, _side_by_side)
+    x, z = loop(is_als, system.A.to_dense(), it.x, it.z[0], groups)
     return it._replace(x=x, z=z[None] if is_als else jnp.zeros_like(it.z))
+
+
+def _group(is_als: bool, R: list[jax.Array], x: jax.Array, z: jax.Array, steps: Steps) -> Any:
+    (Rx, K), moves = _products(R, x), []
+    for j in range(len(R)):
+        now = at(steps, j)
+        r = Rx[j] - now.b - sum(K[j, l] * move for l, move in enumerate(moves))
+        z = now.problem.multiplier(r, z if is_als else None, None)
+        moves.append(now.omega.astype(z.dtype) * z)
+    return x - sum(move * a.conj() for move, a in zip(moves, R, strict=True)), z
 
 
 def _alone(is_als: bool, A: jax.Array, x: jax.Array, z: jax.Array, groups: Steps) -> Any:
     def group(carry: Any, steps: Steps) -> Any:
-        (x, z), size = carry, len(steps.row)
-        R = [at(A, steps.row[j]) for j in range(size)]
-        pairs = [(j, l) for j in range(size) for l in range(j)]
-        sums = _sums([a * x for a in R] + [R[j] * R[l].conj() for j, l in pairs])
-        K, moves = dict(zip(pairs, sums[size:], strict=True)), []
-        for j in range(size):
-            now = at(steps, j)
-            r = sums[j] - now.b - sum(K[j, l] * move for l, move in enumerate(moves))
-            z = now.problem.multiplier(r, z if is_als else None, None)
-            moves.append(now.omega.astype(z.dtype) * z)
-        return (x - sum(move * a.conj() for move, a in zip(moves, R, strict=True)), z), None
+        return _group(is_als, [at(A, i) for i in steps.row], *carry, steps), None
 
     return lax.scan(group, (x, z), groups)[0]
 
 
-def _sums(vectors: list[jax.Array]) -> Any:
-    """The sum of each vector, all in one pass."""
-    zeros = [jnp.zeros((), vectors[0].dtype)] * len(vectors)
-    return lax.reduce(vectors, zeros, lambda a, b: list(map(lax.add, a, b)), (0,))
+def _differentiable(is_als: bool, A: jax.Array, x: jax.Array, z: jax.Array, groups: Steps) -> Any:
+    """`_alone`, arranged so that reverse mode stores no row and adds no m x n array in the loop.
+
+    The rows are read in place, again on the way back. Only their derivatives pass through copies.
+    """
+    fixed = lax.stop_gradient(A)
+
+    @functools.partial(jax.checkpoint, policy=_KEEP_PRODUCTS, prevent_cse=False)
+    def group(carry: Any, given: tuple[Steps, list[jax.Array]]) -> Any:
+        steps, copies = given
+        R = [_varying_as(at(fixed, i), copy) for i, copy in zip(steps.row, copies, strict=True)]
+        return _group(is_als, R, *carry, steps), None
+
+    return lax.scan(group, (x, z), (groups, [Dense(A).read(rows) for rows in groups.row.T]))[0]
+
+
+@jax.custom_jvp
+def _varying_as(value: jax.Array, copy: jax.Array) -> jax.Array:
+    return value
+
+
+_varying_as.defjvp(lambda primals, tangents: (_varying_as(*primals), tangents[1]))
+
+
+@jax.custom_jvp
+def _products(R: list[jax.Array], x: jax.Array) -> tuple[list[Any], dict[tuple[int, int], Any]]:
+    """R x and the lower triangle of K, all in one pass."""
+    pairs = [(j, l) for j in range(len(R)) for l in range(j)]
+    terms = [a * x for a in R], {(j, l): R[j] * R[l].conj() for j, l in pairs}
+    zeros = jax.tree.map(lambda _: jnp.zeros((), x.dtype), terms)
+    return lax.reduce(terms, zeros, lambda a, b: jax.tree.map(lax.add, a, b), (0,))
+
+
+@functools.partial(_products.defjvp, symbolic_zeros=True)
+def _products_jvp(primals: Any, tangents: Any) -> Any:
+    (R, x), (dR, dx) = primals, tangents
+    Rx, K = jax.tree.map(lambda a: checkpoint_name(a, "products"), _products(R, x))
+
+    def total(*pairs: tuple[Any, Any], conjugate: bool = False) -> Any:
+        moving = [pair for pair in pairs if not any(isinstance(v, SymbolicZero) for v in pair)]
+        sums = (jnp.sum(u * (v.conj() if conjugate else v)) for u, v in moving)
+        return sum(sums, jnp.zeros((), x.dtype))
+
+    dRx = [total((a, dx), (da, x)) for a, da in zip(R, dR, strict=True)]
+    return (Rx, K), (
+        dRx,
+        {(j, l): total((dR[j], R[l]), (R[j], dR[l]), conjugate=True) for j, l in K},
+    )
 
 
 def _in_lanes(is_als: bool, A: jax.Array, X: jax.Array, z: jax.Array, groups: Steps) -> Any:
@@ -97,8 +150,7 @@ def _in_lanes(is_als: bool, A: jax.Array, X: jax.Array, z: jax.Array, groups: St
     return lax.scan(group, (X, z), groups)[0]
 
 
-@functools.cache
-def _side_by_side(is_als: bool) -> Any:
+def _side_by_side(is_als: bool, *arguments: Any) -> Any:
     """`_alone`, which `vmap` turns into `_in_lanes`: by itself it would put the lanes first."""
     loop = jax.custom_batching.custom_vmap(lambda *arguments: _alone(is_als, *arguments))
 
@@ -114,4 +166,4 @@ def _side_by_side(is_als: bool) -> Any:
         X, z = _in_lanes(is_als, A, X, jnp.broadcast_to(z, (size,)), groups)
         return (X.T, z), (True, True)
 
-    return loop
+    return loop(*arguments)

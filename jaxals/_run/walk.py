@@ -55,6 +55,8 @@ def walk(lanes: int) -> Callable[..., Any]:
             fixed = lax.stop_gradient((method, system, coupling, it, tracked, plan))
             (_, tracked), indices = _choosing(*fixed)
             plan = plan._replace(drawn=indices)
+        if lookahead.applies(method, system, 1, len(plan.d)):
+            return lookahead.walk(method, system, it, plan.drawn, plan.d, None), tracked
         return _following(method, eager(system), it, plan, ahead=True), tracked
 
     return differentiated_as(plain, fast)
