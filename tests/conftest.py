@@ -6,6 +6,8 @@ import pytest
 import threadpoolctl
 
 jax.config.update("jax_enable_x64", True)
+# Most tests run a small program once, so optimising it takes longer than it saves.
+jax.config.update("jax_disable_most_optimizations", True)
 if jax.__version_info__ < (0, 11):
     # Most of the suite's time goes on compiling, which this halves. Later versions lack the flag.
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
@@ -21,3 +23,11 @@ def data():
     if not os.environ.get("JAXALS_DATA"):
         pytest.skip("JAXALS_DATA does not name the folder of public matrices")
     return Path(os.environ["JAXALS_DATA"])
+
+
+@pytest.fixture
+def optimised():
+    """The compiler as users have it, for long runs."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 _BAND_BYTES = 2**23  # read at a time in a pass over all rows
-_PIECE_BYTES = 2**18  # gathered at a time for a product, so that the copy never leaves the cache
+_PIECE_BYTES = 2**20  # gathered at a time for a product, so that the copy never leaves the cache
 
 
 @functools.cache

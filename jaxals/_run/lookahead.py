@@ -50,7 +50,8 @@ def walk(
 
     With several lanes, the innermost `vmap` must be the one over them.
     """
-    size, is_als = 4 if lanes in (None, 1) else 8, method.name == "als"
+    alone = 2 if _folds(it.x) else 4
+    size, is_als = alone if lanes in (None, 1) else 8, method.name == "als"
     problems = jax.vmap(lambda i, d: iteration.small_problem(system, i, None, d))(rows, d)
     omega = jnp.full(len(d), method.relaxation, d.dtype)
     # A padded step has H = 0, so it leaves z alone, and omega = 0, so it leaves x alone.
@@ -61,6 +62,11 @@ def walk(
     loop = {None: _differentiable, 1: _alone}.get(lanes, _side_by_side)
     x, z = loop(is_als, system.A.to_dense(), it.x, it.z[0], groups)
     return it._replace(x=x, z=z[None] if is_als else jnp.zeros_like(it.z))
+
+
+def _folds(x: jax.Array) -> bool:
+    """From JAX 0.12 a joint reduction is not vectorised, and so pays only on long rows."""
+    return jax.__version_info__ >= (0, 12) and len(x) < 160
 
 
 def _group(is_als: bool, R: list[jax.Array], x: jax.Array, z: jax.Array, steps: Steps) -> Any:
@@ -109,6 +115,11 @@ def _products(R: list[jax.Array], x: jax.Array) -> tuple[list[Any], dict[tuple[i
     """R x and the lower triangle of K, all in one pass."""
     pairs = [(j, l) for j in range(len(R)) for l in range(j)]
     terms = [a * x for a in R], {(j, l): R[j] * R[l].conj() for j, l in pairs}
+    if _folds(x):
+        (flat, tree), part = jax.tree.flatten(terms), len(x) // 4
+        folds = jnp.stack([sum(t[j * part : (j + 1) * part] for j in range(4)) for t in flat])
+        sums = zip(folds.sum(axis=1), flat, strict=True)
+        return jax.tree.unflatten(tree, [total + t[4 * part :].sum() for total, t in sums])
     zeros = jax.tree.map(lambda _: jnp.zeros((), x.dtype), terms)
     return lax.reduce(terms, zeros, lambda a, b: jax.tree.map(lax.add, a, b), (0,))
 
@@ -139,15 +150,15 @@ def _in_lanes(is_als: bool, A: jax.Array, X: jax.Array, z: jax.Array, groups: St
         move = now.omega.astype(z.dtype) * z
         return (r - column[:, None] * move[None, :], z), move
 
-    def group(carry: Any, steps: Steps) -> Any:
-        X, z = carry
-        R = A.at[steps.row].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        given = jnp.arange(len(R), dtype=jnp.int32), steps, R.conj() @ R.T
+    def group(carry: Any, ahead: Any) -> Any:
+        (X, z), (steps, R, columns) = carry, ahead
+        given = jnp.arange(len(R), dtype=jnp.int32), steps, columns
         (_, z), U = lax.scan(step, (R @ X - steps.b[:, None], z), given)
         # One fused pass over X is quicker than XLA's product with so short an inner dimension.
         return (X - sum(R[j, :, None].conj() * U[j, None, :] for j in range(len(R))), z), None
 
-    return lax.scan(group, (X, z), groups)[0]
+    R = Dense(A).read(groups.row)
+    return lax.scan(group, (X, z), (groups, R, jnp.einsum("gln,gjn->glj", R.conj(), R)))[0]
 
 
 def _side_by_side(is_als: bool, *arguments: Any) -> Any:

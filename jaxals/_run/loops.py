@@ -23,6 +23,8 @@ from jaxals.sketches import System
 
 _CHUNK_STEPS = 1024
 _CHUNK_BYTES = 2**20  # what a chunk reads ahead should stay in cache
+_FEW_STEPS = 128  # with fewer, starting a chunk costs more than missing the cache
+_REVERSE_BYTES = 2**24  # reverse mode keeps what a chunk reads
 _CHECKPOINT_BYTES = 80 * 2**20  # past this, checkpoints are themselves recomputed
 
 
@@ -86,9 +88,11 @@ class Runner(PyTree):
         return nbytes(jax.eval_shape(_reading, self, state))
 
     def _chunk_length(self, state: State) -> int:
+        each = self.step_bytes(state)
+        most = min(_CHUNK_STEPS, _REVERSE_BYTES // each)
         # An adaptive rule reads nothing ahead, and pays for a product with A in each chunk.
-        budget = _CHUNK_BYTES * (16 if self.method.sampler._adaptive else 1)
-        return max(4, min(_CHUNK_STEPS, budget // self.step_bytes(state)))
+        cached = most if self.method.sampler._adaptive else max(_FEW_STEPS, _CHUNK_BYTES // each)
+        return max(4, min(most, cached))
 
     def _chunk(self, state: State, stretches: int, length: int, look: Any) -> tuple[State, Any]:
         """Takes `stretches` times `length` steps, and looks after each stretch."""

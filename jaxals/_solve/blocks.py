@@ -103,6 +103,8 @@ def _round(
             lambda: pool.with_worst(table, _worst(task, its, verdict, stage)),
             lambda: table,
         )
+    if stage.family == "coordinates":
+        table = jnp.sort(table)  # A_CC is gathered four times faster in order
     if stage.copied:
         task = task.restricted(table.ravel())
         table = jnp.arange(table.size, dtype=table.dtype).reshape(table.shape)

@@ -67,15 +67,17 @@ def plan(family: str, shape: tuple[int, int], dtype: Any, sparse: bool) -> tuple
     for level, size in enumerate(sizes):
         room = max(1, _POOL_BYTES // (width * size**2))
         blocks = -(-count // size)
-        wanted = min(room, max(4, -(-(6 << level) * rank // size)))
+        wanted = min(room, max(4, -(-(6 + 3 * level) * rank // size)))
         sampled = 2 * wanted <= blocks or room < blocks
         blocks = wanted if sampled else blocks
+        # With several times more lines than their rank, one set of blocks is varied enough.
+        alone = sampled or blocks == 1 or count >= 6 * rank
         stages.append(
             Stage(
                 family=family,
                 size=size,
                 blocks=blocks,
-                layers=1 if sampled or blocks == 1 else max(1, min(room // blocks, 3)),
+                layers=1 if alone else max(1, min(room // blocks, 3)),
                 sampled=sampled,
                 copied=sampled
                 and family == "rows"

@@ -140,10 +140,10 @@ def _row_norms(A: _matrices.Matrix) -> jax.Array:
 
 
 @jax.jit
-def _form(system: General) -> tuple[_matrices.Dense, jax.Array, _matrices.Dense]:
+def _form(system: General) -> dict[str, Any]:
     SA, Sb, directions = jax.vmap(system.select)(jnp.arange(system.q))
-    n = system.A.shape[1]
-    return _matrices.Dense(SA.reshape(-1, n)), Sb, _matrices.Dense(directions.conj().reshape(-1, n))
+    SA, directions = (a.reshape(-1, system.A.shape[1]) for a in (SA, directions.conj()))
+    return {"SA": _matrices.Dense(SA), "Sb": Sb, "directions": _matrices.Dense(directions)}
 
 
 def general(A: Any, b: Any, S: Any, B: Any = None, G: Any = None) -> System:
@@ -168,7 +168,7 @@ def general(A: Any, b: Any, S: Any, B: Any = None, G: Any = None) -> System:
         )
     system = General(A, b, S=S, **geometry(A, B, G, S.shape[2]))
     return (
-        system if A.sparse else Formed(A, b, *_form(system), system.B, G=system.G)
+        system if A.sparse else Formed(A, b, **_form(system), B=system.B, G=system.G)
     )._with_tables()
 
 

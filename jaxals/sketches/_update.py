@@ -144,30 +144,37 @@ def _factor(M: jax.Array, G: jax.Array | None, d: jax.Array) -> tuple[jax.Array,
     unit, scale = _unit_diagonal(M + d.astype(M.dtype) * (identity if G is None else G))
     W = inverse_cholesky(unit)
     sound = jnp.diagonal(W).real ** 2 < float(jnp.finfo(M.dtype).eps) ** -0.5
-    factors = W.conj().T / scale[:, None], jnp.ones(len(M), d.dtype), jnp.diagonal(M).real == 0
+    factors = (
+        W.conj().T * (1 / scale)[:, None],
+        jnp.ones(len(M), d.dtype),
+        jnp.diagonal(M).real == 0,
+    )
     return lax.cond(largest(~sound), lambda: _from_spectrum(decompose(M, G), d), lambda: factors)
 
 
 def inverse_cholesky(K: jax.Array) -> jax.Array:
     """The lower triangular W with W'W = K^-1. It is not finite unless K is positive definite."""
-    p, identity = len(K), jnp.eye(len(K), dtype=K.dtype)
+    p = len(K)
 
     def by_lapack(K: jax.Array) -> jax.Array:
         L = lax.linalg.cholesky(K, symmetrize_input=False)
         return solve_triangular(L, jnp.eye(p, dtype=K.dtype), lower=True)
 
     def eliminate(j: jax.Array, T: jax.Array) -> jax.Array:
-        row, below = at(T, j), jnp.arange(p)[:, None] - j
-        row = row * lax.rsqrt(at(row, j).real).astype(K.dtype)
-        reduced = T - row[:p, None].conj() * row[None, :]
-        return jnp.where(below > 0, reduced, jnp.where(below == 0, row[None, :], T))
+        # In place: left of the pivot T holds L^-1, and right of it what remains of K.
+        row, places = at(T, j), jnp.arange(p, dtype=j.dtype)
+        scale = lax.rsqrt(at(row, j).real).astype(K.dtype)
+        column = jnp.where(places > j, scale * row.conj(), 0)
+        row = scale * jnp.where(places == j, 1, row)
+        rest = jnp.where(places[None, :] == j, 0, T) - column[:, None] * row[None, :]
+        return jnp.where(places[:, None] == j, jnp.where(places > j, 0, row)[None, :], rest)
 
     if p > _SMALL:
         return one_at_a_time(by_lapack)(K)
-    return lax.fori_loop(0, p, eliminate, jnp.concatenate([K, identity], axis=1))[:, p:]
+    return lax.fori_loop(jnp.int32(0), jnp.int32(p), eliminate, K)
 
 
 def _unit_diagonal(M: jax.Array) -> tuple[jax.Array, jax.Array]:
     scale = jnp.sqrt(jnp.maximum(jnp.diagonal(M).real, 0)).astype(M.dtype)
-    divisor = jnp.where(scale == 0, 1, scale)
-    return M / divisor[:, None] / divisor[None, :], scale
+    inverse = 1 / jnp.where(scale == 0, 1, scale)
+    return M * inverse[:, None] * inverse[None, :], scale

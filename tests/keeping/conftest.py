@@ -27,11 +27,3 @@ def sweep(problem):
         "memory": 1,  # one trajectory and one record a task: 18 tasks
     }
     return lambda **changes: jaxals.sweep(**usual | changes)
-
-
-@pytest.fixture(autouse=True, scope="module")
-def quick_compiles():
-    before = jax.config.values["jax_disable_most_optimizations"]
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)

@@ -141,17 +141,13 @@ def test_a_tracer_that_only_the_record_holds():
     np.testing.assert_array_equal(jax.vmap(total)(np.array([1.0, 2.0])).mean(), [[3], [6]])
 
 
-def test_a_long_interval_between_records_is_cut_into_tasks():
+def test_a_long_interval_between_records_is_cut_into_tasks(optimised):
     seen, steps = [], 3_400_001
     system = sketches.rows(np.eye(2, 300), np.ones(2))
     arguments = jaxals.ps(1e-6, sampler=CYCLIC), system, jax.random.key(0), steps
-    jax.config.update("jax_disable_most_optimizations", False)
-    try:
-        result = jaxals.sweep(
-            *arguments, every=steps - 1, record=lambda _, s: s.x[0], progress=seen.append
-        )
-    finally:
-        jax.config.update("jax_disable_most_optimizations", True)
+    result = jaxals.sweep(
+        *arguments, every=steps - 1, record=lambda _, s: s.x[0], progress=seen.append
+    )
     assert len(seen) > 2
     np.testing.assert_allclose(result.values, [[0, 1 - (1 + 1e-6) ** -1_700_000]], rtol=1e-8)
     assert result.final.count == steps

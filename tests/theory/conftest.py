@@ -34,12 +34,3 @@ class WeightedRows(sketches.System):
 @pytest.fixture(scope="session")
 def own_family():
     return lambda A, b, weights: WeightedRows.create(A, b, weights=jnp.asarray(weights))
-
-
-@pytest.fixture(scope="module", autouse=True)
-def quick_compiling():
-    """These tests run small programs once, so optimising them takes longer than it saves."""
-    before = jax.config.values["jax_disable_most_optimizations"]
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
