@@ -69,8 +69,10 @@ def _folds(x: jax.Array) -> bool:
     return jax.__version_info__ >= (0, 12) and len(x) < 160
 
 
-def _group(is_als: bool, R: list[jax.Array], x: jax.Array, z: jax.Array, steps: Steps) -> Any:
-    (Rx, K), moves = _products(R, x), []
+def _group(is_als: bool, R: list[jax.Array], carry: Any, steps: Steps) -> Any:
+    x, z = carry
+    Rx, K = _products(R, x)
+    moves: list[jax.Array] = []
     for j in range(len(R)):
         now = at(steps, j)
         r = Rx[j] - now.b - sum(K[j, l] * move for l, move in enumerate(moves))
@@ -81,7 +83,7 @@ def _group(is_als: bool, R: list[jax.Array], x: jax.Array, z: jax.Array, steps: 
 
 def _alone(is_als: bool, A: jax.Array, x: jax.Array, z: jax.Array, groups: Steps) -> Any:
     def group(carry: Any, steps: Steps) -> Any:
-        return _group(is_als, [at(A, i) for i in steps.row], *carry, steps), None
+        return _group(is_als, [at(A, i) for i in steps.row], carry, steps), None
 
     return lax.scan(group, (x, z), groups)[0]
 
@@ -97,7 +99,7 @@ def _differentiable(is_als: bool, A: jax.Array, x: jax.Array, z: jax.Array, grou
     def group(carry: Any, given: tuple[Steps, list[jax.Array]]) -> Any:
         steps, copies = given
         R = [_varying_as(at(fixed, i), copy) for i, copy in zip(steps.row, copies, strict=True)]
-        return _group(is_als, R, *carry, steps), None
+        return _group(is_als, R, carry, steps), None
 
     return lax.scan(group, (x, z), (groups, [Dense(A).read(rows) for rows in groups.row.T]))[0]
 

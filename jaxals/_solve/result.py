@@ -88,6 +88,6 @@ class Solution(PyTree):
     @property
     def picked(self) -> str:
         """The families, block sizes and penalties that were used, in their order."""
-        used = np.reshape(self._used, (-1, len(self._stages))).any(axis=0)
+        used = np.ravel(np.reshape(self._used, (-1, len(self._stages))).any(axis=0))
         stages = [stage for stage, ran in zip(self._stages, used, strict=True) if ran]
         return "; then ".join(stages) or "nothing: no step was taken"
