@@ -93,7 +93,8 @@ def test_every_name_in_the_paper_is_found():
 def test_default_vectors_span_the_rows():
     _, system = catalogue.build("stochastic-descent", A, b)
     assert (system.q, system.p) == (2 * N, 1)
-    assert np.linalg.matrix_rank(np.asarray(system.S)[:, :, 0]) == N
+    directions = [system.move(system.select(i), np.zeros(N), np.ones(1)) for i in np.arange(2 * N)]
+    assert np.linalg.matrix_rank(np.array(directions)) == N
 
 
 @pytest.mark.parametrize(

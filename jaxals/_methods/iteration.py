@@ -44,7 +44,8 @@ def update(method: "Method", system: System, it: Iterate, move: Move) -> tuple[I
     u = move.problem.multiplier(r, it.z if method.name == "als" else None, system.G)
     if system._one_sided:  # the multiplier of an inequality never goes below zero
         u = jnp.maximum(u, _floor(it, move.index))
-    it = it._replace(z=u if method.name == "als" else jnp.zeros_like(u))
+    # Given a second use for u, XLA computes it once and then moves x in place.
+    it = it._replace(z=u if method.name == "als" else u - u)
     u = jnp.asarray(method.relaxation, u.dtype) * u
     it = it.moved_to(system.move(move.sketch, it.point, u))
 

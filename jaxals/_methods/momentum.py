@@ -55,17 +55,10 @@ def adaptive(it: Iterate, w: Any, r: jax.Array, system: System) -> Iterate:
     return it.remembering(pace=pace)
 
 
-def paced(it: Iterate, rate: jax.Array, system: System) -> Iterate:
-    """Moves the adaptive rule towards a measured fall per step of the log squared residual.
-
-    The rule's own windows are then ignored. With few large blocks they are so noisy that capping
-    their ratio at 1 keeps beta far too low.
-    """
-    s, ratio = _constants(system)[1], it.memory["pace"][-1]
-    own = jnp.maximum(-jnp.log(ratio) / s, 1e-6)
-    rate = jnp.sqrt(own * jnp.clip(rate, own / 16, own * 16))
-    never = jnp.array([-jnp.inf, 0, 0, 1], ratio.dtype)
-    return it.remembering(pace=jnp.append(never, jnp.exp(-s * rate)))
+def held(it: Iterate, gap: jax.Array, system: System) -> Iterate:
+    """Holds the adaptive rule at beta = (1 - gap) / (1 + gap), in a window that never ends."""
+    ratio = jnp.maximum((1 - gap) ** _constants(system)[1], jnp.finfo(gap.dtype).tiny)
+    return it.remembering(pace=jnp.append(jnp.array([-jnp.inf, 0, 0, 1], gap.dtype), ratio))
 
 
 def _constants(system: System) -> tuple[float, int]:

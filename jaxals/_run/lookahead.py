@@ -93,12 +93,11 @@ def _differentiable(is_als: bool, A: jax.Array, x: jax.Array, z: jax.Array, grou
 
     The rows are read in place, again on the way back. Only their derivatives pass through copies.
     """
-    fixed = lax.stop_gradient(A)
 
     @functools.partial(jax.checkpoint, policy=_KEEP_PRODUCTS, prevent_cse=False)
     def group(carry: Any, given: tuple[Steps, list[jax.Array]]) -> Any:
         steps, copies = given
-        R = [_varying_as(at(fixed, i), copy) for i, copy in zip(steps.row, copies, strict=True)]
+        R = [_varying_as(at(A, i), copy) for i, copy in zip(steps.row, copies, strict=True)]
         return _group(is_als, R, carry, steps), None
 
     return lax.scan(group, (x, z), (groups, [Dense(A).read(rows) for rows in groups.row.T]))[0]
@@ -106,6 +105,7 @@ def _differentiable(is_als: bool, A: jax.Array, x: jax.Array, z: jax.Array, grou
 
 @jax.custom_jvp
 def _varying_as(value: jax.Array, copy: jax.Array) -> jax.Array:
+    """`value`, with the derivative of its equal `copy`."""
     return value
 
 
@@ -129,7 +129,11 @@ def _products(R: list[jax.Array], x: jax.Array) -> tuple[list[Any], dict[tuple[i
 @functools.partial(_products.defjvp, symbolic_zeros=True)
 def _products_jvp(primals: Any, tangents: Any) -> Any:
     (R, x), (dR, dx) = primals, tangents
-    Rx, K = jax.tree.map(lambda a: checkpoint_name(a, "products"), _products(R, x))
+    # A second derivative can bypass this rule, and JAX's own for a joint reduction fails unless
+    # every term moves. This ties each row to x, and XLA folds it away.
+    Rx, K = _products([jnp.where(False, x, a) for a in R], x)
+    if not jnp.iscomplexobj(x):  # JAX cannot keep a complex value at a checkpoint
+        Rx, K = jax.tree.map(lambda a: checkpoint_name(a, "products"), (Rx, K))
 
     def total(*pairs: tuple[Any, Any], conjugate: bool = False) -> Any:
         moving = [pair for pair in pairs if not any(isinstance(v, SymbolicZero) for v in pair)]

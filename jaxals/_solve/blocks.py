@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxals import _random, sampling
-from jaxals._methods import Method, iteration, momentum, ps
+from jaxals._methods import Method, iteration, ps
 from jaxals._methods.method import _first_iterate
 from jaxals._methods.state import Iterate
 from jaxals._pytree import PyTree, static
-from jaxals._solve import judge, pool
+from jaxals._solve import judge, pacing, pool
 from jaxals._solve.goal import Goal, each, norms
 from jaxals._solve.judge import Verdict
 from jaxals._solve.pool import Pool, Task
@@ -85,7 +85,8 @@ def _start(task: Task, X: jax.Array, stage: Stage) -> Iterate:
     def start(b: jax.Array, x: jax.Array) -> Iterate:
         system = task.system(b, stage.size)
         x = jnp.pad(x, (0, system.A.shape[1] - len(x)))
-        return _first_iterate(_method(stage), system, x, jnp.zeros(stage.size, x.dtype))
+        it = _first_iterate(_method(stage), system, x, jnp.zeros(stage.size, x.dtype))
+        return pacing.start(it) if stage.momentum else it
 
     return each(start, task.B, X)
 
@@ -129,10 +130,8 @@ def _round(
     )
     after = judge.judged(verdict, goal, its.x[:, : goal.A.shape[1]], steps, limit, stage.final)
     if stage.momentum:
-        rates = (
-            2 * jnp.log(verdict.last / after.last) / jnp.maximum(steps, 1).astype(after.last.dtype)
-        )
-        its = each(lambda it, rate: momentum.paced(it, rate, common), its, jnp.nan_to_num(rates))
+        own = (v._replace(rounds=None, clock=None) for v in (verdict, after))  # type: ignore[arg-type]
+        its = each(functools.partial(pacing.paced, common), its, *own)
     slow = largest(after.running & ~(after.last <= _FAST * verdict.value))
     return after, its, ~slow | stage.final
 
@@ -157,6 +156,8 @@ def _steps(
     longest = _STRIDE * stage.blocks if stage.blocks > 1 else 1
     most = largest(jnp.minimum(allowed, stage.passes * stage.blocks * stage.layers))
 
+    patience = _IDLE * (3 if stage.final and stage.momentum else 1)
+
     def estimate(b: jax.Array, it: Iterate) -> jax.Array:
         pool = system(b)
         if stage.sampled and not stage.copied:
@@ -175,7 +176,7 @@ def _steps(
         return each(one, B, its)
 
     def go_on(now: _Stride) -> jax.Array:
-        unmet = largest(running & (now.least > now.aim) & (now.idle < _IDLE))
+        unmet = largest(running & (now.least > now.aim) & (now.idle < patience))
         return (now.taken < most) & ((now.taken == 0) | unmet)
 
     def stride(now: _Stride) -> _Stride:

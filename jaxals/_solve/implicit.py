@@ -20,13 +20,9 @@ from jaxals._solve.blocks import Settings
 from jaxals._solve.goal import each, norms, unit_scale
 
 
-@jax.custom_jvp
 def _change(value: jax.Array) -> jax.Array:
     """Zero, with the derivatives of `value`."""
-    return jnp.zeros_like(value)
-
-
-_change.defjvp(lambda primals, tangents: (_change(*primals), tangents[0]))
+    return value - lax.stop_gradient(value)
 
 
 def attach(

@@ -162,7 +162,7 @@ def inverse_cholesky(K: jax.Array) -> jax.Array:
 
     def eliminate(j: jax.Array, T: jax.Array) -> jax.Array:
         # In place: left of the pivot T holds L^-1, and right of it what remains of K.
-        row, places = at(T, j), jnp.arange(p, dtype=j.dtype)
+        row, places = at(T, j), jnp.arange(p, dtype=jnp.int32)
         scale = lax.rsqrt(at(row, j).real).astype(K.dtype)
         column = jnp.where(places > j, scale * row.conj(), 0)
         row = scale * jnp.where(places == j, 1, row)

@@ -20,7 +20,7 @@ def test_solved_or_honestly_not(data, name):
     solution = jaxals.solve(A, b, rtol=1e-8, max_steps=500 if name in HARDER else None)
     residual = np.linalg.norm(b - A @ np.asarray(solution.x))
     assert residual == pytest.approx(
-        solution.residual_norm, rel=1e-3, abs=1e-14 * np.linalg.norm(b)
+        float(solution.residual_norm), rel=1e-3, abs=1e-14 * np.linalg.norm(b)
     )
     assert solution.converged == (residual <= 1e-8 * np.linalg.norm(b))
     assert solution.converged or name in HARDER
