@@ -30,7 +30,7 @@ def main() -> None:
     )
     for name in arguments.sections or SECTIONS:
         section = importlib.import_module(f"benchmarks.{name}")
-        print(f"\n## {section.__doc__.splitlines()[0]}\n")
+        print(f"\n## {name.capitalize()}\n\n{section.__doc__}.\n")
         print("| case | jaxals | peer | its figure | jaxals / peer | compile |")
         print("| --- | --- | --- | --- | --- | --- |")
         for case, measure in section.cases():

@@ -94,20 +94,14 @@ def cases() -> Cases:
         "Gaussian 100000 x 500, 1e-8",
         partial(compare, partial(problems.gaussian, 100_000, 500), 1e-8, TALL),
     )
-    # Each group spans a factor of 10. Were its values all equal, LSQR would need two iterations.
-    values = np.concatenate([np.logspace(0, -1, 50), 1e-3 * np.logspace(0, -1, 950)])
-    for label, spread in (("within a factor 10", values), ("within a factor 2", None)):
-        spread = (
-            np.concatenate([np.linspace(2, 1, 50), 1e-3 * np.linspace(2, 1, 950)])
-            if spread is None
-            else spread
-        )
-        outliers = partial(problems.spectrum, 20_000, 1000, spread)
+    # Were the values in each group all equal, LSQR would need two iterations.
+    for factor, peers in ((2, TALL), (10, {"LSQR": lsqr, "LAPACK, 2n of the rows": some_rows})):
+        values = np.concatenate([np.geomspace(factor, 1, 50), 1e-3 * np.geomspace(factor, 1, 950)])
         yield (
-            f"20000 x 1000, 50 large singular values, each group {label}, 1e-8",
-            partial(compare, outliers, 1e-8, TALL),
+            f"20000 x 1000, 50 large singular values, each group spread by {factor}, 1e-8",
+            partial(compare, partial(problems.spectrum, 20_000, 1000, values), 1e-8, peers),
         )
-    for n in (4000, 10_000, 20_000):
+    for n in (4000, 20_000):
         peers = {"CG": cg, "Cholesky": cholesky} | ({"lineax CG": lineax_cg} if n == 4000 else {})
         yield (
             f"kernel {n}, 1e-6",

@@ -24,14 +24,14 @@ def sweeping(system: Any, steps: int, seeds: int = 32, rhos: np.ndarray = RHOS) 
 
 def dense(m: int, n: int, steps: int) -> Rows:
     A, b, _ = problems.gaussian(m, n)
-    M, square, few = data.squared_norms(A), np.ones((1500, 1500)), steps // 4
+    M, few = data.squared_norms(A), steps // 4
+    square, other = np.ones((2, 1500, 1500))
     peers = {
         "Numba": Entrant(lambda: loops.sweep_rows(A, b, M, DS, few), few * len(DS)),
         "4n flops at NumPy's matrix-product rate": Entrant(
-            lambda: square @ A_like, 2 * 1500**3 // (4 * n)
+            lambda: square @ other, 2 * 1500**3 // (4 * n)
         ),
     }
-    A_like = square.copy()
     return race(sweeping(sketches.rows(A, b), steps), peers, rounds=3)
 
 

@@ -38,12 +38,12 @@ def race(ours: Entrant, peers: dict[str, Entrant], rounds: int = 5) -> Rows:
     """Times all in turn, `rounds` times over, and keeps the best of each.
 
     Taking turns exposes all to the same noise. The compile time is jaxals's first call less its
-    best. A peer that takes over 10 s is timed once.
+    best. A peer that takes over 10 s is timed once, and jaxals twice if it takes over 20 s.
     """
     entrants = [ours, *peers.values()]
     first = [seconds(entrant.function) for entrant in entrants]
     best = list(first)
-    for _ in range(rounds):
+    for _ in range(rounds if first[0] < 20 else 1):
         for place, entrant in enumerate(entrants):
             if place == 0 or first[place] < 10:
                 time.sleep(0.15)  # the last one's threads are still spinning

@@ -23,6 +23,7 @@ _ADVICE = {  # the solver's advice, as it applies here
     "max_steps": "--max-steps",
     "assume_a": "--assume-a",
     "rtol": "--rtol",
+    "atol": "--atol",
     ", go on from x0=solution.x,": "",
     ", or use float64 with jax_enable_x64": "",
 }

@@ -45,15 +45,13 @@ def least_squares(
     """
     (m, n), weight = A.shape, jnp.asarray(0 if ridge is None else ridge, A.dtype)
     goal, first = set_goal(Goal(A, B, weight, B), X0, *tolerances)
-    if ridge is not None and m < n:
-        # The ridge form, with a multiplier for each row. It can start only from zero.
-        task = Task("rows", Regularised(A, jnp.sqrt(weight)), B)
-        verdict, stages = blocks.iterate(
-            task, goal, _or_zeros(None, goal), _measure(goal, None), 0, settings
-        )
-        return Outcome(verdict, True, stages)
-
     X0 = _or_zeros(X0, goal)
+    if ridge is not None and m < n:
+        # The ridge form, with a multiplier for each row.
+        task = Task("rows", Regularised(A, jnp.sqrt(weight)), B)
+        verdict, stages = blocks.iterate(task, goal, X0, first, 0, settings)
+        return Outcome(verdict, ridge > 0, stages)
+
     tight = goal if ridge is not None else goal.replace(target=goal.target / 2)
     by_normal = not A.sparse and n <= min(m // 2, _NORMAL_LIMIT)
     task = _normal_task(goal) if by_normal else _column_task(goal, A.adjoint(), ridge is not None)
@@ -61,8 +59,9 @@ def least_squares(
     if by_normal:
         stages = [(f"{text}, on A'A", clocks) for text, clocks in stages]
     if ridge is not None:
-        return Outcome(found, True, stages)
-    task, goal_again = _second_phase(goal, found)
+        return Outcome(found, ridge > 0, stages)
+    task, goal_again, limit = _second_phase(goal, found, settings.limit)
+    settings = settings.replace(limit=limit)
     nearest, more = blocks.iterate(task, goal_again, X0, first, found.clock, settings)
     verdict, good = _combined(goal, found, nearest)
     return Outcome(verdict, good, stages + more)
@@ -70,9 +69,6 @@ def least_squares(
 
 def _or_zeros(X: jax.Array | None, goal: Goal) -> jax.Array:
     return jnp.zeros((len(goal.B), goal.A.shape[1]), goal.B.dtype) if X is None else X
-
-
-_measure = jax.jit(Goal.measure)
 
 
 @jax.jit
@@ -93,15 +89,20 @@ def _column_task(goal: Goal, adjoint: Operator, ridged: bool) -> Task:
 
 
 @jax.jit
-def _second_phase(goal: Goal, found: Verdict) -> tuple[Task, Goal]:
-    # Where the first phase fell short, the second has only to do as well.
+def _second_phase(goal: Goal, found: Verdict, limit: Any) -> tuple[Task, Goal, Any]:
+    # Where the first phase fell short, the second has only to do as well. A right-hand side that
+    # has spent its steps sits out, and takes none from the others.
     target = jnp.where(found.value <= goal.target, goal.target, 2 * found.value)
-    return Task("rows", goal.A, each(goal.A.__matmul__, found.x)), goal.replace(target=target)
+    spent = found.code == Status.OUT_OF_STEPS.value
+    if limit is not None:
+        limit = found.clock + limit - jnp.where(spent, 0, found.steps).max()
+    task = Task("rows", goal.A, each(goal.A.__matmul__, found.x))
+    return task, goal.replace(target=jnp.where(spent, jnp.inf, target)), limit
 
 
 @jax.jit
 def _combined(goal: Goal, found: Verdict, nearest: Verdict) -> tuple[Verdict, jax.Array]:
-    good = nearest.code == Status.CONVERGED.value
+    good = (nearest.code == Status.CONVERGED.value) & (found.code != Status.OUT_OF_STEPS.value)
     value = jnp.where(good, nearest.value, found.value)
     met = (value <= goal.target) & jnp.isfinite(value)
     verdict = nearest._replace(

@@ -51,8 +51,8 @@ def iterate(
 ) -> tuple[Verdict, list[tuple[str, Any]]]:
     """Iterates on the task from X until the goal is met. Also tells which stages took steps.
 
-    `first` is `goal.measure(X)`, and `clock` the steps taken so far. The task may have more
-    unknowns than the goal; they start at zero.
+    `first` is `goal.measure(X)`, and `clock` the steps taken so far. A task with more
+    unknowns than the goal ties them to x, so it starts from zero, and X is only the x to beat.
     """
     stages, used = task.stages(), []
     limit = settings.limit
@@ -60,6 +60,8 @@ def iterate(
         last = stages[-1]
         limit = clock + min(2**30, _ROUNDS * last.passes * max(16, last.blocks * last.layers))
     verdict = judge.opening(goal, X, first, clock, limit)
+    if task.family == "rows" and task.lines.shape[1] > X.shape[1]:
+        X = jnp.zeros((len(X), task.lines.shape[1]), X.dtype)
     for stage in stages:
         before = verdict.clock
         verdict, it = judge.rounds(
@@ -84,7 +86,6 @@ def _method(stage: Stage) -> Method:
 def _start(task: Task, X: jax.Array, stage: Stage) -> Iterate:
     def start(b: jax.Array, x: jax.Array) -> Iterate:
         system = task.system(b, stage.size)
-        x = jnp.pad(x, (0, system.A.shape[1] - len(x)))
         it = _first_iterate(_method(stage), system, x, jnp.zeros(stage.size, x.dtype))
         return pacing.start(it) if stage.momentum else it
 

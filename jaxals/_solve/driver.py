@@ -29,7 +29,7 @@ def drive(A: Any, b: Any, x0: Any, request: Request, progress: Progress) -> Solu
         raise TypeError("method and sketch need a stored A, not a function that returns rows")
     data = inputs.gather(A, b, x0, in_place=request.automatic, traced=traced)
     # A user's penalty and bounds are in the user's units, so only the automatic choice rescales.
-    matrix, a = inputs.normalised(data) if request.automatic else (data.A, 1.0)
+    matrix, a = inputs.normalised(data, request.ridge) if request.automatic else (data.A, 1.0)
     if request.positive:
         inputs.check_positive(data, matrix)
     B, X0, t, scaled = _scaled(data.B, data.X0, a, request.replace(sketch=None), request.automatic)
@@ -64,11 +64,16 @@ def _unscaled(solution: Solution, a: Any, t: jax.Array, single: bool) -> Solutio
         solution.x * (a / t).astype(solution.x.dtype)[:, None],
         solution.normal_residual_norm,
     )
+    size = abs(X).max(axis=1)
+    underflow = (size < jnp.finfo(size.dtype).tiny / jnp.finfo(size.dtype).eps) & solution.x.any(
+        axis=1
+    )
+    fits = jnp.isfinite(size) & ~underflow
     solution = solution.replace(
         x=X,
-        residual_norm=solution.residual_norm / t,
+        residual_norm=jnp.where(fits, solution.residual_norm / t, jnp.inf),
         normal_residual_norm=None if normal is None else normal / t / a,
-        _code=jnp.where(jnp.isfinite(X).all(axis=1), solution._code, Status.NOT_FINITE.value),
+        _code=jnp.where(fits, solution._code, Status.NOT_FINITE.value),
     )
     return jax.tree.map(lambda leaf: leaf[0], solution) if single else solution.replace(x=X.T)
 

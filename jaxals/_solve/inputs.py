@@ -78,7 +78,11 @@ def _from_function(function: Any, b: Any, m: int, traced: bool) -> tuple[Operato
         )
     shape, dtype = (m, rows.shape[1]), _matrices.common_dtype(A=np.zeros((), rows.dtype), b=b)
     if traceable:
-        return Generated(jnp.ones((), dtype), shape, as_pytree(function)), None
+        # JAX would reuse the trace of a function whose variables have changed since, and the solve
+        # would converge on the old matrix. A pytree names its variables; anything else is new.
+        if as_pytree(function) is not function:
+            function = as_pytree(lambda rows, given=function: given(rows))
+        return Generated(jnp.ones((), dtype), shape, function), None
     host = Host(function, shape, dtype)
     return Streamed.of(host, pin=traced), host
 
@@ -87,7 +91,7 @@ def _spread(m: int) -> np.ndarray:
     return np.linspace(0, m - 1, min(m, _SAMPLE)).astype(np.int32)
 
 
-def normalised(inputs: Inputs) -> tuple[Operator, Any]:
+def normalised(inputs: Inputs, ridge: Any) -> tuple[Operator, Any]:
     """A times a power of two, and that power. An A of moderate size is left alone, uncopied."""
     A: Any = inputs.A
     if (host := inputs.host) is not None:
@@ -97,6 +101,8 @@ def normalised(inputs: Inputs) -> tuple[Operator, Any]:
     if host is not None and host.error is not None:
         raise host.error
     size = _checks.magnitude("A", entries)
+    if size is not None and isinstance(ridge, float):
+        size = max(size, ridge**0.5)
     limit = 2.0 ** (np.finfo(A.dtype).maxexp // 8)
     if size is not None and (size == 0 or 1 / limit < size < limit):
         return A, 1.0

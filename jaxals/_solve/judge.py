@@ -25,7 +25,7 @@ class Verdict(NamedTuple):
         first: The value at the start.
         code, steps: The status, and the steps taken while it was still running.
         last_x, last: The latest iterate and its value.
-        mark_x, mark: The iterate and the best value when progress was last made.
+        mark_x, mark, marked: The iterate, the best value and the clock when progress was last made.
         idle, path: The rounds since then, and the sum of their squared moves.
         rounds, clock: The rounds and the steps of the whole solve.
     """
@@ -40,6 +40,7 @@ class Verdict(NamedTuple):
     last: jax.Array
     mark_x: jax.Array
     mark: jax.Array
+    marked: jax.Array
     idle: jax.Array
     path: jax.Array
     rounds: jax.Array
@@ -59,20 +60,21 @@ def opening(goal: Goal, X: jax.Array, first: Any, clock: Any, limit: Any) -> Ver
     idle, zero = jnp.zeros(len(X), int), jnp.zeros_like(value)
     code = _code(value, value, goal.target, jnp.zeros(len(X), bool), clock >= limit)
     return Verdict(
-        X,
-        value,
-        residual,
-        value,
-        code,
-        idle + clock,
-        X,
-        value,
-        X,
-        value,
-        idle,
-        zero,
-        0 * clock,
-        clock,
+        x=X,
+        value=value,
+        residual=residual,
+        first=value,
+        code=code,
+        steps=idle + clock,
+        last_x=X,
+        last=value,
+        mark_x=X,
+        mark=value,
+        marked=idle + clock,
+        idle=idle,
+        path=zero,
+        rounds=0 * clock,
+        clock=clock,
     )
 
 
@@ -91,7 +93,10 @@ def judged(
     idle = jnp.where(fresh, 0, v.idle + 1)
     path = jnp.where(fresh, 0, v.path + norms(X - v.last_x) ** 2)
     mark_x = jnp.where(fresh[:, None], X, v.mark_x)
-    patient = idle >= jnp.maximum(_PATIENCE, v.rounds // 3)
+    marked = jnp.where(fresh, clock, v.marked)
+    # Under momentum a flat stretch can last longer than all before it, unless rounding explains it.
+    rounding = best <= 1e3 * jnp.finfo(best.dtype).eps * v.first
+    patient = (idle >= _PATIENCE) & (clock - marked >= jnp.where(rounding, marked // 2, 2 * marked))
     stalled = patient & (2 * norms(X - mark_x) ** 2 <= path)
     # After a drift, the watch starts again from here.
     again = patient & ~stalled
@@ -106,6 +111,7 @@ def judged(
         last=value,
         mark_x=jnp.where(again[:, None], X, mark_x),
         mark=jnp.where(fresh, best, v.mark),
+        marked=marked,
         idle=jnp.where(again, 0, idle),
         path=jnp.where(again, 0, path),
         rounds=v.rounds + 1,

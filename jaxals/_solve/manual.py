@@ -55,16 +55,18 @@ def solve(A: Operator, B: jax.Array, X0: Any, request: Request, settings: Settin
     verdicts = []
     for column, b in enumerate(B):
         method, system = _choice(A, b, request)
-        state = method.init(system, settings.key, None if X0 is None else X0[column])
+        start = state = method.init(system, settings.key, None if X0 is None else X0[column])
+        if method.name == "ridge" and request.least_squares:
+            state = method.init(system, settings.key)  # it would regularise towards its start
         own = Goal(A, b[None], ridge if request.least_squares else None, b, system._one_sided)
-        own, first = set_goal(own, state.x[None], request.rtol, request.atol[column])
+        own, first = set_goal(own, start.x[None], request.rtol, request.atol[column])
         # A check costs about as much as one step along every row, or every column.
         least = -(-max(A.shape) // system.p) if system.q is not None else 32
         limit = min(2**30, max(10**7 // system.p, 10**4 * least))
         limit = limit if settings.limit is None else settings.limit
         verdict, _ = judge.rounds(
             functools.partial(_round, _runner(method, system), own, least, limit),
-            judge.opening(own, state.x[None], first, 0, limit),
+            judge.opening(own, start.x[None], first, 0, limit),
             lambda state=state: state,  # type: ignore[misc]
             lambda verdict, own=own: settings.watch(verdict, own),  # type: ignore[misc]
         )

@@ -15,7 +15,7 @@ from jaxals._methods.state import Iterate
 from jaxals._solve.judge import Verdict
 from jaxals.sketches import System
 
-# With too much momentum a tenfold fall takes ln(10) / g steps. Asking for a little more lets g rise.
+# With too much momentum a tenfold fall takes ln(10) / g steps. A larger factor lets g rise.
 _DAMPING = 3.5
 
 
@@ -43,7 +43,9 @@ def paced(system: System, it: Iterate, before: Verdict, after: Verdict) -> Itera
     it = _where(unstable, back, it)
     it = it.remembering(anchor=_where(after.last <= after.value, it.point, it.memory["anchor"]))
     it = it.remembering(pacing=jnp.stack([mark, since, decade, floor]))
-    return momentum.held(it, jnp.maximum(gap, floor), system)
+    # Momentum stirs up the residual and can hide real progress. A calm round shows it.
+    calm = after.idle % 6 == 5
+    return momentum.held(it, jnp.where(calm, 0.5, jnp.maximum(gap, floor)), system)
 
 
 def _where(condition: jax.Array, chosen: Any, otherwise: Any) -> Any:

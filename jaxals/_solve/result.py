@@ -30,14 +30,15 @@ _MESSAGES = {
         "rtol, or use float64 with jax_enable_x64)."
     ),
     Status.NOT_FINITE: (
-        "Not finite: the iteration met NaN or infinity, and x is the best iterate before that. "
-        "Check that A and b are finite, that assume_a is true of A, and any momentum given."
+        "Not finite: the iteration met NaN or infinity, or x is outside the floating-point range. "
+        "Check that A and b are finite and of like size, that assume_a is true of A, and any "
+        "momentum given."
     ),
 }
 _LSTSQ_STALLED = (
     "Stalled: the residual of the normal equations has stopped falling. The tolerance is past what "
-    "this precision or this method allows for this A: loosen rtol, add a ridge, or use float64 "
-    "with jax_enable_x64."
+    "this precision or this method allows for this A: set atol if A'b is near zero, try a larger "
+    "ridge, loosen rtol, or use float64 with jax_enable_x64."
 )
 _NOT_NEAREST = " If A has dependent columns, x may not be the solution nearest x0."
 

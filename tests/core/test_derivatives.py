@@ -59,12 +59,8 @@ def through_run(system, v, sampler=None):
     return score(jaxals.run(method, system, method.init(system, KEY, v["x0"], v["z0"]), 4)[0])
 
 
-# Each costs seconds to compile. `rows` and `general` are checked further down, and the other four
-# share their code with a block family or with `gaussian`.
-SHARED = ("rows", "general", "coordinates", "coordinate_blocks", "columns", "custom")
-
-
-@pytest.mark.parametrize("name", [name for name in FAMILIES if name not in SHARED])
+# `rows` and `general` are checked further down.
+@pytest.mark.parametrize("name", [name for name in FAMILIES if name not in ("rows", "general")])
 def test_across_the_families(name):
     family = FAMILIES[name]
     A, b, _ = family.data(complex if name in ("row_blocks", "spectral") else float)

@@ -112,7 +112,13 @@ def test_noisy_tomography(optimised):
     assert found < 1.05 * errors(system, scan.x).min()
     assert found < 0.5 * error(jaxals.ps(np.inf, sampler=CYCLIC), system, scan.x)
 
-    image = np.rot90(problems.phantom(size)) * (1 + 0.2 * normal(0, size, 1))
-    other = problems.noisy(problems.tomography(angles=angles, image=image), 0.02, seed=1)
-    system = sketches.rows(other.A, other.b)
-    assert error(method, system, other.x) < 1.1 * errors(system, other.x).min()
+    def scanned(seed):
+        image = np.rot90(problems.phantom(size), seed) * (1 + 0.2 * normal(seed, size, 1))
+        other = problems.noisy(problems.tomography(angles=angles, image=image), 0.02, seed=seed)
+        return sketches.rows(other.A, other.b), other.x
+
+    *training, unseen = map(scanned, (2, 3, 1))
+    method, _ = jaxals.tune(
+        lambda m, _: sum(error(m, *case) for case in training), method, KEY, steps=6, batch=1
+    )
+    assert error(method, *unseen) < 1.05 * errors(*unseen).min()

@@ -54,3 +54,23 @@ def test_public_data(data, name, ridge):
 def test_a_negative_ridge_is_refused():
     with pytest.raises(ValueError, match="ridge"):
         jaxals.lstsq(np.eye(2), np.ones(2), ridge=-1)
+
+
+DEPENDENT = np.array([[1.0, 2], [2, 4], [3, 6]])
+
+
+def test_a_right_hand_side_that_spends_its_steps_takes_none_from_the_others():
+    B = np.array([[1.0, 2, 3], [0.1, 0.1, -0.1]]).T  # A' sends the second to rounding
+    solution = jaxals.lstsq(DEPENDENT, B, rtol=1e-10, max_steps=5)
+    assert solution.converged[0]
+    assert solution.steps.max() <= 5
+    assert_allclose(solution.x[:, 0], [0.2, 0.4], atol=1e-3)
+
+
+@pytest.mark.parametrize("method", [None, jaxals.ridge(1.0)], ids=["automatic", "ridge form"])
+def test_the_ridge_form_does_not_lean_towards_the_start(method):
+    A, b = np.array([[1.0, 0, 1], [0, 1, 1]]), np.array([1.0, 2])
+    expected = by_numpy(A, b, 1.0)
+    far, near = (jaxals.lstsq(A, b, 1.0, x0, 1e-9, method=method) for x0 in ([5, 5, 5], expected))
+    assert_allclose(far.x, expected, atol=1e-8)
+    assert (near.converged, near.steps) == (True, 0)

@@ -79,6 +79,10 @@ def test_scale_changes_nothing(of_A, of_b):
     assert jaxals.solve(of_A * T, of_b * UNSOLVABLE).status is Status.STALLED
 
 
+def test_a_solution_that_underflows_is_not_converged():
+    assert jaxals.solve(1e200 * T, 1e-200 * SOLVABLE).status is Status.NOT_FINITE
+
+
 def test_atol_is_in_the_units_of_b():
     assert jaxals.solve(T, 1e6 * UNSOLVABLE, atol=1.3e6).converged
     assert not jaxals.solve(T, 1e6 * UNSOLVABLE, atol=1.1e6).converged
@@ -142,6 +146,13 @@ def test_blocks_grow_when_progress_is_slow_and_max_steps_is_exact():
     assert (reports[-1], min(reports) < 1) == (1, True)
     short = jaxals.solve(hard.A, hard.b, rtol=1e-10, max_steps=201)
     assert (short.status, short.steps) == (Status.OUT_OF_STEPS, 201)
+
+
+def test_a_long_flat_stretch_is_not_a_stall():
+    generator = np.random.default_rng(0)
+    G, y = generator.normal(size=(120, 50)), generator.normal(size=50)
+    A = G * np.geomspace(1, 1e-4, 50)  # condition 2e4
+    assert all(jaxals.solve(A, G @ y, key=jax.random.key(seed)).converged for seed in range(4))
 
 
 def test_a_lone_row_that_fixes_an_unknown_is_found():

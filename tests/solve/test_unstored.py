@@ -89,3 +89,11 @@ def test_least_squares_on_a_wide_complex_function(xp):
     A[4] = A[3]
     solution = jaxals.lstsq(lambda indices: xp.asarray(A)[indices], b, rtol=1e-11)
     assert_allclose(solution.x, np.linalg.lstsq(A, b)[0], atol=1e-9)
+
+
+def test_a_function_is_read_as_it_is_now():
+    def rows(indices):
+        return weight * jnp.eye(2)[indices]
+
+    for weight in (1.0, 2.0):
+        assert_allclose(jaxals.solve(rows, [1, 2]).x, np.array([1, 2]) / weight)
