@@ -25,7 +25,7 @@ _CHUNK_STEPS = 1024
 _CHUNK_BYTES = 2**20  # what a chunk reads ahead should stay in cache
 _FEW_STEPS = 128  # with fewer, starting a chunk costs more than missing the cache
 _REVERSE_BYTES = 2**24  # reverse mode keeps what a chunk reads
-_CHECKPOINT_BYTES = 80 * 2**20  # past this, checkpoints are themselves recomputed
+_CHECKPOINT_BYTES = 2**27  # past this, checkpoints are themselves recomputed
 
 
 class Runner(PyTree):
