@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxals import _checks
-from jaxals._methods import Method
+from jaxals._methods import Method, check_method
 from jaxals._methods.factories import parameters, with_parameters
 from jaxals._progress import Progress, reporter
 
@@ -111,8 +111,7 @@ def tune(
 
 
 def _start(method: Method, params: Sequence[str]) -> dict[str, Any]:
-    if not isinstance(method, Method):
-        raise TypeError(f"method must come from jaxals.sp, ps or als, got {type(method).__name__}")
+    check_method(method)
     known = {name: value for name, value in parameters(method).items() if name != "theta"}
     names = [params] if isinstance(params, str) else list(params)
     if not names or any(name not in known for name in names):

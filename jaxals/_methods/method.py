@@ -145,6 +145,12 @@ class Method(PyTree):
         return jnp.where(started, since + 2.0**32 * wrapped, 0)
 
 
+def check_method(method: Any) -> None:
+    """Refuses what is not a method."""
+    if not isinstance(method, Method):
+        raise TypeError(f"method must come from jaxals.sp, ps or als, got {type(method).__name__}")
+
+
 def _first_iterate(method: Method, system: System, x: jax.Array, z: jax.Array) -> Iterate:
     it = Iterate(x, z, {})
     if (kept := system._keep()) is not None:

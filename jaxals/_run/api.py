@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxals import _blas, _checks
-from jaxals._methods import Method, State
+from jaxals._methods import Method, State, check_method
 from jaxals._pytree import as_pytree, is_traced
 from jaxals._run.loops import Runner
 from jaxals.sketches import System
@@ -40,8 +40,7 @@ def run(
         The last state, and the records after 0, `every`, 2 `every`, ... steps, stacked along a
         first axis of length steps // every + 1. Without `record` the second value is None.
     """
-    if not isinstance(method, Method):
-        raise TypeError(f"method must come from jaxals.sp, ps or als, got {type(method).__name__}")
+    check_method(method)
     method._check(system, state)
     steps, every = _checks.integer("steps", steps, least=0), _checks.integer("every", every)
     with _blas.one_thread(system._factors_as_it_goes):

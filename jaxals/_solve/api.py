@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 from jaxals import _checks
-from jaxals._methods import Method
+from jaxals._methods import Method, check_method
 from jaxals._progress import Progress
 from jaxals._solve.driver import drive
 from jaxals._solve.request import Request
@@ -97,8 +97,8 @@ def _request(
 ) -> Request:
     if assume_a not in _POSITIVE + _GENERAL:
         raise ValueError(f"assume_a must be 'pos', 'gen' or None, got {assume_a!r}")
-    if method is not None and not isinstance(method, Method):
-        raise TypeError(f"method must come from jaxals.sp, ps or als, got {type(method).__name__}")
+    if method is not None:
+        check_method(method)
     if sketch is not None and not callable(sketch):
         raise TypeError(
             "sketch must be a function (A, b) -> system, such as sketches.rows; "

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxals import _blas, _checks, _files
 from jaxals._archive import is_key
-from jaxals._methods import Method, State
+from jaxals._methods import Method, State, check_method
 from jaxals._methods.factories import RANGES, parameters
 from jaxals._progress import Progress, reporter
 from jaxals._pytree import is_traced
@@ -76,8 +76,7 @@ def sweep(
         checkpoint_seconds: The least time between two saves. It grows to 20 times what a save
             takes, unless it is 0. The file is also saved on Ctrl-C, on an error and at the end.
     """
-    if not isinstance(method, Method):
-        raise TypeError(f"method must come from jaxals.sp, ps or als, got {type(method).__name__}")
+    check_method(method)
     method._check(system)
     steps, every = _checks.integer("steps", steps, least=0), _checks.integer("every", every)
     seeds, key = _checks.integer("seeds", seeds), _checks.key(key)

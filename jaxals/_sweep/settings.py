@@ -16,6 +16,7 @@ from jaxals._archive import is_key, on_host
 from jaxals._methods import Method
 from jaxals._methods.penalty import Schedule
 from jaxals.sketches import System
+from jaxals.sketches._general import Formed
 
 _LISTED = 1000  # a larger array is described by its shape and its digest
 
@@ -67,7 +68,7 @@ def of_method(method: Method) -> tuple[dict[str, Any], dict[str, Any]]:
 
 def of_system(system: System) -> dict[str, Any]:
     """The family and its sizes."""
-    family = name(system)
+    family = "general" if isinstance(system, Formed) else name(system)
     if family in ("rows", "coordinates", "columns"):
         if getattr(system, "fresh", False):
             family = f"{family[:-1]}_subsets"

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxals import _checks
-from jaxals._methods import Method, penalty
+from jaxals._methods import Method, check_method, penalty
 from jaxals._pytree import is_traced
 from jaxals.sampling import uniform
 from jaxals.sampling._adaptive import Capped, Greedy
@@ -19,8 +19,7 @@ MAX_ENTRIES = 2**24  # of all the S'A together, and of A
 
 def check(method: Any, system: Any) -> None:
     """Refuses an iteration whose step is not a linear map of (x - x*, z)."""
-    if not isinstance(method, Method):
-        raise TypeError(f"method must come from jaxals.sp, ps or als, got {type(method).__name__}")
+    check_method(method)
     check_system(system)
     method._check(system)
     for found, reason in (

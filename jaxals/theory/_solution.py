@@ -17,7 +17,7 @@ from jaxals.sketches import System
 from jaxals.sketches._columns import Columns
 from jaxals.sketches._coordinates import Coordinates
 from jaxals.sketches._gaussian import GaussianLS, GaussianPD
-from jaxals.sketches._general import AnyMetric
+from jaxals.sketches._general import AnyMetric, Formed
 from jaxals.sketches._spectral import Spectral
 from jaxals.theory._geometry import adjoint, check_system, cutoff, is_euclidean, root_of_B
 
@@ -46,7 +46,7 @@ def solution(system: System, x0: Any = None) -> jax.Array:
     n, dtype = system.A.shape[1], system.b.dtype
     x0 = np.zeros(n, dtype) if x0 is None else x0
     x0 = _checks.vector("x0", x0, n, dtype, "one entry for each column of A")
-    known = is_euclidean(system) or isinstance(system, (*_B_FROM_A, AnyMetric))
+    known = is_euclidean(system) or isinstance(system, (*_B_FROM_A, AnyMetric, Formed))
     if not system.A.sparse and (is_traced((system, x0)) or not known):
         return _dense(system, x0, _root(system) if known else root_of_B(system))
     if not is_traced((system, x0)):
@@ -61,7 +61,7 @@ def solution(system: System, x0: Any = None) -> jax.Array:
 
 def _root(system: System) -> jax.Array | None:
     """L with L L' = B, a vector if it is diagonal, or None if B makes no difference to x*."""
-    if not isinstance(system, AnyMetric) or system.B is None:
+    if not isinstance(system, AnyMetric | Formed) or system.B is None:
         return None
     return system.B.array**0.5 if system.B.factor is None else system.B.factor
 

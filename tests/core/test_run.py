@@ -205,3 +205,8 @@ def test_divergence_is_reported():
     state = jaxals.als().init(system, KEY).replace(x=jax.numpy.full(5, 1.7e308))
     with pytest.warns(RuntimeWarning, match="x is not finite"):
         jaxals.run(jaxals.als(), system, state, 8, 1, x_of)
+
+
+def test_a_sweep_names_its_family_as_the_user_did():
+    system = sketches.general(np.eye(2), np.ones(2), np.eye(2)[:, :, None])
+    assert jaxals.sweep(jaxals.sp(), system, KEY, 1).settings["family"] == "general"
