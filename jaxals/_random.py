@@ -19,6 +19,11 @@ from jaxals._pytree import at
 _GROUP = 4096  # weights that share one cumulative sum; float32 resolves this many well
 
 
+def words_of(key: jax.Array) -> jax.Array:
+    """Two words of a JAX key, of any generator."""
+    return jax.random.key_data(key)[-2:]
+
+
 def block(words: jax.Array, high: Any, low: Any) -> jax.Array:
     """The two words numbered (high, low) in the stream of `words`."""
     return threefry_2x32(words, jnp.stack([jnp.uint32(high), jnp.uint32(low)]))

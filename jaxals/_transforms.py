@@ -72,6 +72,11 @@ def folded(combine: Callable[..., jax.Array], values: jax.Array) -> jax.Array:
     return functools.reduce(combine, (values[start : start + size] for start in starts))
 
 
+def clipped(x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+    """x within its bounds. On a bound it keeps its whole derivative, which `jnp.clip` halves."""
+    return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
+
+
 def safe_sqrt(square: jax.Array) -> jax.Array:
     """A square root whose derivative at zero is zero."""
     zero = square == 0

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxals._matrices.base import Matrix
 from jaxals._pytree import at, static
-from jaxals._transforms import squared
+from jaxals._transforms import clipped, squared
 
 
 class Dense(Matrix):
@@ -80,7 +80,7 @@ class Dense(Matrix):
         return rows[:, columns] if rows.ndim == 2 else self.array[rows[:, None], columns[None, :]]
 
     def clip(self, rows: Any, x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
-        return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
+        return clipped(x, lower, upper)
 
     def array_of(self, rows: jax.Array) -> jax.Array:
         """R, as an array."""

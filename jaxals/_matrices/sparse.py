@@ -12,7 +12,7 @@ from jax import lax
 from jaxals._matrices.base import Matrix, add_at
 from jaxals._matrices.layout import Layout, compress
 from jaxals._pytree import at, is_traced, static
-from jaxals._transforms import differentiated_as, largest, squared
+from jaxals._transforms import clipped, differentiated_as, largest, squared
 
 
 class Piece(NamedTuple):
@@ -134,8 +134,7 @@ class Sparse(Matrix):
 
     def clip(self, rows: SparseRows, x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
         def confine(piece: Piece, x: jax.Array, bounds: tuple[jax.Array, jax.Array]) -> jax.Array:
-            v, low, high = (_read(a, piece.columns) for a in (x, *bounds))
-            inside = jnp.where(v < low, low, jnp.where(v > high, high, v))
+            inside = clipped(*(_read(a, piece.columns) for a in (x, *bounds)))
             return x.at[piece.columns].set(inside, mode="drop")
 
         return self._fold(confine, rows, x, (lower, upper))

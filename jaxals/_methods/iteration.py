@@ -1,5 +1,6 @@
 """One step along a given sketch: the update that every method and every loop shares."""
 
+import functools
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ from jax import lax
 from jaxals._methods import momentum
 from jaxals._methods.state import Iterate
 from jaxals._pytree import at
-from jaxals._transforms import largest
+from jaxals._transforms import clipped, largest
 from jaxals.sketches import System
 
 if TYPE_CHECKING:
@@ -63,8 +64,9 @@ def update(method: "Method", system: System, it: Iterate, move: Move) -> tuple[I
         lower, upper = (
             jnp.broadcast_to(end.astype(it.x.dtype), it.x.shape) for end in method.bounds
         )
-        clip = System._clip if method._has_momentum else type(system)._clip
-        inside = clip(system, move.sketch, it.x, lower, upper)
+        # Momentum moves every entry of x, not only those of the sketch.
+        clip = clipped if method._has_momentum else functools.partial(system._clip, move.sketch)
+        inside = clip(it.x, lower, upper)
         if method.momentum is not None:  # the heavy ball follows the move that x really made
             it = it.remembering(velocity=it.memory["velocity"] + (it.x - inside))
         it = it._replace(x=inside)

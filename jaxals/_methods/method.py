@@ -11,6 +11,7 @@ from jaxals import _checks
 from jaxals._methods import iteration, momentum, penalty
 from jaxals._methods.state import STALE, Info, Iterate, State
 from jaxals._pytree import PyTree, at, is_traced, static
+from jaxals._transforms import clipped
 from jaxals.sampling import Sampler, Tick
 from jaxals.sketches import System
 
@@ -173,7 +174,7 @@ def _init(method: Method, system: System, key: jax.Array, x0: Any, z0: Any) -> S
     dtype, real = system.b.dtype, system.b.real.dtype
     x = jnp.zeros(system.A.shape[1], dtype) if x0 is None else x0
     if method.bounds is not None:
-        x = System._clip(system, None, x, *(end.astype(dtype) for end in method.bounds))
+        x = clipped(x, *(end.astype(dtype) for end in method.bounds))
     it = _first_iterate(method, system, x, jnp.zeros(system.p, dtype) if z0 is None else z0)
     count = jnp.zeros((), jnp.int64 if _checks.x64() else jnp.uint32)
     laps = jnp.uint32(0)

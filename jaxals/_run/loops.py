@@ -62,7 +62,7 @@ class Runner(PyTree):
             state = self.advance(state, every)
             return state, jax.tree.map(lambda leaf: leaf[None], look(state))
 
-        parts, records, most = [jax.tree.map(lambda a: a[None], look(state))], steps // every, 0
+        parts, records = [jax.tree.map(lambda a: a[None], look(state))], steps // every
         if records and (most := self._chunk_length(state) // every):
             for each, times in _split(records, most):
                 state, part = _repeat(

@@ -97,7 +97,7 @@ def _round(
     task: Task, goal: Goal, key: jax.Array, limit: Any, verdict: Verdict, its: Iterate, stage: Stage
 ) -> tuple[Verdict, Iterate, jax.Array]:
     """Draws a pool, steps until its estimate says to look or to draw again, and checks."""
-    words = _random.block(jax.random.key_data(key)[-2:], 0, verdict.clock.astype(jnp.uint32))
+    words = _random.block(_random.words_of(key), 0, verdict.clock.astype(jnp.uint32))
     table = pool.draw_table(words, stage, task.lines.shape[0], task.lines.sparse)
     if stage.sampled:
         table = lax.cond(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxals import _archive
-from jaxals._methods import Method, State
+from jaxals._methods import Method, State, check_method
 from jaxals._pytree import is_traced
 from jaxals._sweep import SweepResult, settings
 from jaxals.sketches import System
@@ -118,8 +118,8 @@ def _exactly(leaf: Any, path: Any) -> jax.Array:
 
 
 def _given(method: Method | None, system: System | None) -> dict[str, Any]:
-    if not isinstance(method, Method | None):
-        raise TypeError(f"method must come from jaxals.sp, ps or als, got {type(method).__name__}")
+    if method is not None:
+        check_method(method)
     if not isinstance(system, System | None):
         raise TypeError(f"system must come from jaxals.sketches, got {type(system).__name__}")
     labels, numbers = ({}, {}) if method is None else settings.of_method(method)

@@ -33,7 +33,7 @@ class Tick(NamedTuple):
 
     def _words(self, count: jax.Array) -> jax.Array:
         high = (count >> 32).astype(jnp.uint32) if count.dtype.itemsize == 8 else self.laps
-        root = jax.random.key_data(self.root)[-2:]
+        root = _random.words_of(self.root)
         return _random.block(root, high, count.astype(jnp.uint32))
 
 

@@ -35,7 +35,7 @@ class Extended(System):
         return None
 
     def draw(self, key: jax.Array) -> tuple[jax.Array, jax.Array]:
-        words = jax.random.key_data(key)[-2:]
+        words = _random.words_of(key)
         i = self.by_rows._tables.by_size.draw(words)
         return i, self.by_columns._tables.by_size.draw(_random.block(words, 0, 0))
 

@@ -67,7 +67,7 @@ class Lines(System):
         return None if self.fresh else -(-self._lines.shape[0] // self.size)
 
     def draw(self, key: jax.Array) -> jax.Array:
-        return _random.subset(jax.random.key_data(key)[-2:], self.size, self._lines.shape[0])
+        return _random.subset(_random.words_of(key), self.size, self._lines.shape[0])
 
     def select(self, index: jax.Array) -> Pick:
         if self.fresh:

@@ -10,6 +10,7 @@ from jax import lax
 
 from jaxals import _blas, _matrices, _random
 from jaxals._pytree import PyTree, at, nbytes
+from jaxals._transforms import clipped
 from jaxals.sketches import _update
 
 _BATCH_BYTES = 2**25  # the working memory for tables that are built from every sketch
@@ -117,7 +118,7 @@ class System(PyTree, abc.ABC):
 
     def _clip(self, sketch: Any, x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
         """Restores the bounds after a move along this sketch."""
-        return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
+        return clipped(x, lower, upper)
 
     def _residuals(self, x: Any) -> jax.Array:
         """r for every sketch, of shape (q, p)."""
