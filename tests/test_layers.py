@@ -16,7 +16,17 @@ ROOT = Path(__file__).parent.parent
 PACKAGE = ROOT / "jaxals"
 
 # A part may import from earlier layers only. Tools may also import each other.
-TOOLS = {"_blas", "_checks", "_files", "_process", "_progress", "_pytree", "_random", "_transforms"}
+TOOLS = {
+    "_blas",
+    "_checks",
+    "_files",
+    "_process",
+    "_progress",
+    "_pytree",
+    "_random",
+    "_transforms",
+    "_transposed",
+}
 LAYERS = [
     TOOLS,
     {"_matrices"},

@@ -66,7 +66,7 @@ class Dense(Matrix):
 
     def dot(self, rows: jax.Array, x: jax.Array) -> jax.Array:
         R = self.array_of(rows)
-        return R @ x if len(R) > 1 else _dot(R[0], x)[None]
+        return R @ x if len(R) > 1 else row_times(R[0], x)[None]
 
     def add(self, rows: jax.Array, x: jax.Array, u: jax.Array) -> jax.Array:
         R = self.array_of(rows).conj()
@@ -92,7 +92,7 @@ class Dense(Matrix):
         return self.array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _dot(a: jax.Array, x: jax.Array) -> jax.Array:
+def row_times(a: jax.Array, x: jax.Array) -> jax.Array:
     """The sum of a * x, read as four streams: XLA's own reduction waits on one accumulator."""
     part = a.size // 4
     if part < 8:

@@ -7,22 +7,19 @@ at once; trajectories that share their draws gain matrix products.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.ad_checkpoint import checkpoint_name
-from jax.custom_derivatives import SymbolicZero
 
 from jaxals._matrices import Dense
 from jaxals._methods import Method, iteration
-from jaxals._methods.state import Iterate
 from jaxals._pytree import at
+from jaxals._transforms import differentiated_as
 from jaxals.sketches import System
 from jaxals.sketches._rows import Rows
-
-_KEEP_PRODUCTS = jax.checkpoint_policies.save_only_these_names("products")
 
 
 class Steps(NamedTuple):
@@ -43,81 +40,90 @@ def applies(method: Method, system: System, lanes: int, steps: int) -> bool:
     return system.p == 1 and system.q is not None and steps >= 8 and long_enough
 
 
-def walk(
-    method: Method, system: Any, it: Iterate, rows: jax.Array, d: jax.Array, lanes: int | None
-) -> Iterate:
-    """Takes the steps, in a form that has derivatives if `lanes` is None.
-
-    With several lanes, the innermost `vmap` must be the one over them.
-    """
-    alone = 2 if _folds(it.x) else 4
-    size, is_als = alone if lanes in (None, 1) else 8, method.name == "als"
+def grouped(method: Method, system: Any, rows: jax.Array, d: jax.Array, lanes: int) -> Steps:
+    """The steps, as arrays with one row for each group."""
+    size = 8 if lanes > 1 else 2 if _folds(system.A.shape[1]) else 4
     problems = jax.vmap(lambda i, d: iteration.small_problem(system, i, None, d))(rows, d)
     omega = jnp.full(len(d), method.relaxation, d.dtype)
     # A padded step has H = 0, so it leaves z alone, and omega = 0, so it leaves x alone.
-    groups = jax.tree.map(
+    return jax.tree.map(
         lambda a: jnp.pad(a, (0, -len(a) % size)).reshape(-1, size),
         Steps(rows, system.targets[rows], problems, omega),
     )
-    loop = {None: _differentiable, 1: _alone}.get(lanes, _side_by_side)
-    x, z = loop(is_als, system.A.to_dense(), it.x, it.z[0], groups)
-    return it._replace(x=x, z=z[None] if is_als else jnp.zeros_like(it.z))
 
 
-def _folds(x: jax.Array) -> bool:
+def _folds(n: int) -> bool:
     """From JAX 0.12 a joint reduction is not vectorised, and so pays only on long rows."""
-    return jax.__version_info__ >= (0, 12) and len(x) < 160
+    return jax.__version_info__ >= (0, 12) and n < 160
 
 
-def _group(is_als: bool, R: list[jax.Array], carry: Any, steps: Steps) -> Any:
-    x, z = carry
-    Rx, K = _products(R, x)
-    moves: list[jax.Array] = []
-    for j in range(len(R)):
-        now = at(steps, j)
-        r = Rx[j] - now.b - sum(K[j, l] * move for l, move in enumerate(moves))
+def alone(is_als: bool, A: jax.Array, x: jax.Array, z: jax.Array, groups: Steps) -> Any:
+    """One trajectory. Returns the last (x, z), and the (r, z) of every step."""
+
+    def step(z: jax.Array, r: jax.Array, now: Steps) -> Any:
         z = now.problem.multiplier(r, z if is_als else None, None)
-        moves.append(now.omega.astype(z.dtype) * z)
-    return x - sum(move * a.conj() for move, a in zip(moves, R, strict=True)), z
+        return z, now.omega.astype(z.dtype) * z, (r, z)
+
+    def take(read: Any, carry: Any, rows: jax.Array, steps: Steps) -> Any:
+        return group(step, [read(row) for row in rows], carry, steps.b, steps)[:2]
+
+    return scan_rows(take, A, (x, z), groups.row, groups)
 
 
-def _alone(is_als: bool, A: jax.Array, x: jax.Array, z: jax.Array, groups: Steps) -> Any:
-    def group(carry: Any, steps: Steps) -> Any:
-        return _group(is_als, [at(A, i) for i in steps.row], carry, steps), None
+def scan_rows(body: Callable[..., Any], A: jax.Array, carry: Any, rows: Any, given: Any) -> Any:
+    """`lax.scan` of body(read, carry, rows, given), in which read(row) is that row of A.
 
-    return lax.scan(group, (x, z), groups)[0]
-
-
-def _differentiable(is_als: bool, A: jax.Array, x: jax.Array, z: jax.Array, groups: Steps) -> Any:
-    """`_alone`, arranged so that reverse mode stores no row and adds no m x n array in the loop.
-
-    The rows are read in place, again on the way back. Only their derivatives pass through copies.
+    Rows are read in place. Derivatives copy them first, or each read would add an m x n cotangent.
     """
 
-    @functools.partial(jax.checkpoint, policy=_KEEP_PRODUCTS, prevent_cse=False)
-    def group(carry: Any, given: tuple[Steps, list[jax.Array]]) -> Any:
-        steps, copies = given
-        R = [_varying_as(at(A, i), copy) for i, copy in zip(steps.row, copies, strict=True)]
-        return _group(is_als, R, carry, steps), None
+    def scan(read: Any, carry: Any, rows: Any, given: Any) -> Any:
+        return lax.scan(lambda carry, now: body(read, carry, *now), carry, (rows, given))
 
-    return lax.scan(group, (x, z), (groups, [Dense(A).read(rows) for rows in groups.row.T]))[0]
+    def copied(A: jax.Array, carry: Any, rows: jax.Array, given: Any) -> Any:
+        return scan(lambda row: row, carry, Dense(A).read(rows), given)
 
-
-@jax.custom_jvp
-def _varying_as(value: jax.Array, copy: jax.Array) -> jax.Array:
-    """`value`, with the derivative of its equal `copy`."""
-    return value
+    loop = differentiated_as(copied, lambda A, *rest: scan(functools.partial(at, A), *rest))
+    # JAX drops a custom derivative when it splits an enclosing loop, but not inside a checkpoint.
+    return jax.checkpoint(loop, prevent_cse=False)(A, carry, rows, given)
 
 
-_varying_as.defjvp(lambda primals, tangents: (_varying_as(*primals), tangents[1]))
+def group(
+    step: Callable[..., Any],
+    R: list[jax.Array],
+    carry: tuple[jax.Array, jax.Array],
+    b: jax.Array | None,
+    given: Any,
+    ahead: Any = None,
+) -> Any:
+    """For each row a: z, move, note = step(z, a x - b, given), then x -= move a'.
+
+    Returns (x, z), the notes, and the sum of `ahead`, a vector that is read along with the rows.
+    """
+    x, z = carry
+    Rx, K, total = _products(R, x, ahead)
+    moves: list[jax.Array] = []
+    notes = []
+    for j in range(len(R)):
+        r = Rx[j] if b is None else Rx[j] - b[j]
+        z, move, note = step(z, r - sum(K[j, l] * m for l, m in enumerate(moves)), at(given, j))
+        moves.append(move)
+        notes.append(note)
+    x -= sum(move * a.conj() for move, a in zip(moves, R, strict=True))
+    return (x, z), jax.tree.map(lambda *each: jnp.stack(each), *notes), total
 
 
-@jax.custom_jvp
-def _products(R: list[jax.Array], x: jax.Array) -> tuple[list[Any], dict[tuple[int, int], Any]]:
-    """R x and the lower triangle of K, all in one pass."""
+def _terms(R: list[jax.Array], x: jax.Array, ahead: Any) -> Any:
+    """What sums to R x, to the lower triangle of K, and to the sum of `ahead`."""
     pairs = [(j, l) for j in range(len(R)) for l in range(j)]
-    terms = [a * x for a in R], {(j, l): R[j] * R[l].conj() for j, l in pairs}
-    if _folds(x):
+    return [a * x for a in R], {(j, l): R[j] * R[l].conj() for j, l in pairs}, ahead
+
+
+def _in_one_pass(R: list[jax.Array], x: jax.Array, ahead: Any) -> Any:
+    # A higher derivative can reach this, and JAX's rule for a joint reduction fails unless every
+    # term moves. This ties each row to x, and XLA folds it away.
+    R, ahead = jax.tree.map(lambda a: jnp.where(False, x, a), (R, ahead))
+    terms = _terms(R, x, ahead)
+    if _folds(len(x)):
         (flat, tree), part = jax.tree.flatten(terms), len(x) // 4
         folds = jnp.stack([sum(t[j * part : (j + 1) * part] for j in range(4)) for t in flat])
         sums = zip(folds.sum(axis=1), flat, strict=True)
@@ -126,25 +132,7 @@ def _products(R: list[jax.Array], x: jax.Array) -> tuple[list[Any], dict[tuple[i
     return lax.reduce(terms, zeros, lambda a, b: jax.tree.map(lax.add, a, b), (0,))
 
 
-@functools.partial(_products.defjvp, symbolic_zeros=True)
-def _products_jvp(primals: Any, tangents: Any) -> Any:
-    (R, x), (dR, dx) = primals, tangents
-    # A second derivative can bypass this rule, and JAX's own for a joint reduction fails unless
-    # every term moves. This ties each row to x, and XLA folds it away.
-    Rx, K = _products([jnp.where(False, x, a) for a in R], x)
-    if not jnp.iscomplexobj(x):  # JAX cannot keep a complex value at a checkpoint
-        Rx, K = jax.tree.map(lambda a: checkpoint_name(a, "products"), (Rx, K))
-
-    def total(*pairs: tuple[Any, Any], conjugate: bool = False) -> Any:
-        moving = [pair for pair in pairs if not any(isinstance(v, SymbolicZero) for v in pair)]
-        sums = (jnp.sum(u * (v.conj() if conjugate else v)) for u, v in moving)
-        return sum(sums, jnp.zeros((), x.dtype))
-
-    dRx = [total((a, dx), (da, x)) for a, da in zip(R, dR, strict=True)]
-    return (Rx, K), (
-        dRx,
-        {(j, l): total((dR[j], R[l]), (R[j], dR[l]), conjugate=True) for j, l in K},
-    )
+_products = differentiated_as(lambda *given: jax.tree.map(jnp.sum, _terms(*given)), _in_one_pass)
 
 
 def _in_lanes(is_als: bool, A: jax.Array, X: jax.Array, z: jax.Array, groups: Steps) -> Any:
@@ -167,15 +155,22 @@ def _in_lanes(is_als: bool, A: jax.Array, X: jax.Array, z: jax.Array, groups: St
     return lax.scan(group, (X, z), (groups, R, jnp.einsum("gln,gjn->glj", R.conj(), R)))[0]
 
 
-def _side_by_side(is_als: bool, *arguments: Any) -> Any:
-    """`_alone`, which `vmap` turns into `_in_lanes`: by itself it would put the lanes first."""
-    loop = jax.custom_batching.custom_vmap(lambda *arguments: _alone(is_als, *arguments))
+def side_by_side(is_als: bool, *arguments: Any) -> Any:
+    """The last (x, z) of `alone`, for an innermost `vmap` over lanes that share their rows.
+
+    That `vmap` turns it into `_in_lanes`: by itself it would put the lanes first.
+    """
+
+    def one(*arguments: Any) -> Any:
+        return alone(is_als, *arguments)[0]
+
+    loop = jax.custom_batching.custom_vmap(one)
 
     @loop.def_vmap
     def batched(size: int, moving: Any, *arguments: Any) -> Any:
         if moving[0] or moving[3].row or moving[3].b:
             axes = jax.tree.map(lambda moves: 0 if moves else None, tuple(moving))
-            return jax.vmap(functools.partial(_alone, is_als), axes)(*arguments), (True, True)
+            return jax.vmap(one, axes)(*arguments), (True, True)
         A, X, z, groups = jax.tree.map(
             lambda a, moves: jnp.moveaxis(a, 0, -1) if moves else a, list(arguments), list(moving)
         )

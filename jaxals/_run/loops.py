@@ -6,6 +6,7 @@ worked out for a whole chunk at once, and reverse mode keeps only the state betw
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -16,8 +17,8 @@ from jaxals._methods import Method, State, iteration, penalty
 from jaxals._methods.method import Clock, conformed
 from jaxals._methods.state import Iterate
 from jaxals._pytree import PyTree, at, nbytes, static
-from jaxals._run import tracking
-from jaxals._run.walk import Plan, eager, walk
+from jaxals._run import adjoint, lookahead, tracking
+from jaxals._run.walk import Carry, Plan, eager, walk
 from jaxals.sampling import Tick
 from jaxals.sketches import System
 
@@ -26,6 +27,8 @@ _CHUNK_BYTES = 2**20  # what a chunk reads ahead should stay in cache
 _FEW_STEPS = 128  # with fewer, starting a chunk costs more than missing the cache
 _REVERSE_BYTES = 2**24  # reverse mode keeps what a chunk reads
 _CHECKPOINT_BYTES = 2**27  # past this, checkpoints are themselves recomputed
+
+_Carry = tuple[State, jax.Array | None]  # with the ledger of `Carry`
 
 
 class Runner(PyTree):
@@ -58,30 +61,39 @@ class Runner(PyTree):
         def look(state: State) -> Any:
             return jax.tree.map(jnp.asarray, record(self.system, state))
 
-        def far_apart(state: State) -> tuple[State, Any]:
-            state = self.advance(state, every)
-            return state, jax.tree.map(lambda leaf: leaf[None], look(state))
+        def far_apart(carry: Any) -> Any:
+            carry = self._advance(carry, every)
+            return carry, jax.tree.map(lambda leaf: leaf[None], look(carry[0]))
 
         parts, records = [jax.tree.map(lambda a: a[None], look(state))], steps // every
+        carry = state, self._ledger()
         if records and (most := self._chunk_length(state) // every):
             for each, times in _split(records, most):
-                state, part = _repeat(
-                    lambda s, n=each: self._chunk(s, n, every, look), state, times
-                )
+                carry, part = _repeat(partial(self._chunk, each, every, look), carry, times)
                 parts.append(part)
         elif records:
-            state, part = _repeat(far_apart, state, records)
+            carry, part = _repeat(far_apart, carry, records)
             parts.append(part)
         history = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
-        return self.advance(state, steps % every), history
+        return self._advance(carry, steps % every)[0], history
 
     def advance(self, state: State, steps: int) -> State:
         """Takes steps without recording."""
-        for length, times in _split(steps, self._chunk_length(state)):
-            state, _ = _repeat(
-                lambda s, n=length: self._chunk(s, 1, n, lambda _: None), state, times
-            )
-        return state
+        return self._advance((state, self._ledger()), steps)[0]
+
+    @property
+    def _grouped(self) -> bool:
+        return lookahead.applies(self.method, self.system, 1, _CHUNK_STEPS)
+
+    def _ledger(self) -> jax.Array | None:
+        return self.system.A.to_dense() if self._grouped else None
+
+    def _advance(self, carry: _Carry, steps: int) -> _Carry:
+        for length, times in _split(steps, self._chunk_length(carry[0])):
+            # Storing r and z saves a second forward run, where they take no more room than x.
+            keep = self._grouped and 2 * length <= len(carry[0].x)
+            carry, _ = _repeat(partial(self._chunk, 1, length, lambda _: None), carry, times, keep)
+        return carry
 
     def step_bytes(self, state: Any) -> int:
         """What one step reads of the system: a rough measure of its time."""
@@ -92,11 +104,14 @@ class Runner(PyTree):
         most = min(_CHUNK_STEPS, _REVERSE_BYTES // each)
         # An adaptive rule reads nothing ahead, and pays for a product with A in each chunk.
         cached = most if self.method.sampler._adaptive else max(_FEW_STEPS, _CHUNK_BYTES // each)
+        if self.lanes == 1 and self._grouped:  # nor do these; see `keep` in `_advance`
+            cached = max(cached, len(state.x) // 2)
         return max(4, min(most, cached))
 
-    def _chunk(self, state: State, stretches: int, length: int, look: Any) -> tuple[State, Any]:
+    def _chunk(self, stretches: int, length: int, look: Any, carry: _Carry) -> tuple[_Carry, Any]:
         """Takes `stretches` times `length` steps, and looks after each stretch."""
         method, system, steps = self.method, self.system, stretches * length
+        state, ledger = carry
         clocks = method._clocks(state, steps)
         before = jax.tree.map(lambda leaf: leaf[:-1], clocks)
         plan = jax.vmap(lambda clock: self._plan(state.key, clock))(before)
@@ -106,14 +121,14 @@ class Runner(PyTree):
         def at_end(it: Iterate, end: Clock) -> State:
             return state.replace(**it._asdict(), **end._asdict())
 
-        def stretch(carry: Any, ahead: tuple[Plan, Clock]) -> Any:
-            carry = walk(self.lanes)(method, system, self.coupling, *carry, ahead[0])
-            return carry, look(at_end(carry[0], ahead[1]))
+        def stretch(carry: Carry, ahead: tuple[Plan, Clock]) -> Any:
+            carry = walk(self.lanes)(method, system, self.coupling, carry, ahead[0])
+            return carry, look(at_end(carry.it, ahead[1]))
 
         it = iteration.refreshed(system, Iterate(state.x, state.z, state.memory), steps)
         tracked = None if self.coupling is None else tracking.residuals(system, it)
-        (it, _), records = lax.scan(stretch, (it, tracked), (plans, ends))
-        return at_end(it, at(clocks, steps)), records
+        last, records = lax.scan(stretch, Carry(it, tracked, ledger), (plans, ends))
+        return (at_end(last.it, at(clocks, steps)), last.ledger), records
 
     def _plan(self, key: jax.Array, clock: Clock) -> Plan:
         d = penalty.reciprocal(clock.rho)
@@ -142,18 +157,24 @@ def _split(total: int, most: int) -> list[tuple[int, int]]:
     return [(most, total // most), (total % most, 1)]
 
 
-def _repeat(body: Callable[..., Any], state: State, times: int) -> tuple[State, Any]:
-    """Applies `body` again and again, and joins its records along their first axis."""
+def _repeat(
+    body: Callable[..., Any], carry: _Carry, times: int, keep: bool = False
+) -> tuple[_Carry, Any]:
+    """Applies `body` again and again, and joins its records along their first axis.
 
-    def loop(body: Callable[..., Any], state: State, times: int) -> tuple[State, Any]:
-        again = jax.checkpoint(lambda state, _: body(state), prevent_cse=False)
-        state, records = lax.scan(again, state, None, times)
-        return state, jax.tree.map(lambda a: a.reshape(times * a.shape[1], *a.shape[2:]), records)
+    With `keep`, reverse mode stores the path of grouped steps and does not take them again.
+    """
 
-    if times < 16 or times * nbytes((state.x, state.memory)) <= _CHECKPOINT_BYTES:
-        return loop(body, state, times)
+    def loop(body: Callable[..., Any], carry: _Carry, times: int, keep: bool) -> Any:
+        policy = adjoint.KEEP_PATH if keep else None
+        again = jax.checkpoint(lambda carry, _: body(carry), prevent_cse=False, policy=policy)
+        carry, records = lax.scan(again, carry, None, times)
+        return carry, jax.tree.map(lambda a: a.reshape(times * a.shape[1], *a.shape[2:]), records)
+
+    if times < 16 or times * nbytes((carry[0].x, carry[0].memory)) <= _CHECKPOINT_BYTES:
+        return loop(body, carry, times, keep)
     parts = []
     for inner, outer in _split(times, 2 * math.isqrt(times)):
-        state, part = loop(lambda state, n=inner: loop(body, state, n), state, outer)
+        carry, part = loop(partial(loop, body, times=inner, keep=keep), carry, outer, keep=False)
         parts.append(part)
-    return state, jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
+    return carry, jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)

@@ -12,7 +12,7 @@ from jaxals._matrices import Matrix
 from jaxals._methods import Method, iteration
 from jaxals._methods.state import Iterate
 from jaxals._pytree import at
-from jaxals._run import lookahead
+from jaxals._run import adjoint, lookahead
 from jaxals._transforms import differentiated_as
 from jaxals.sketches import System
 
@@ -34,32 +34,53 @@ def eager(system: System) -> System:
     return jax.tree.map(lambda a: a.eager() if is_matrix(a) else a, system, is_leaf=is_matrix)
 
 
+class Carry(NamedTuple):
+    """What passes from one stretch to the next.
+
+    Attributes:
+        it: The iterate.
+        tracked: Every residual, for rules that look at all q.
+        ledger: For grouped steps, an equal of A. Nothing reads its value, but reverse mode carries
+            its cotangent, and so can sum the gradient for A in place.
+    """
+
+    it: Iterate
+    tracked: jax.Array | None
+    ledger: jax.Array | None
+
+
 @functools.cache
-def walk(lanes: int) -> Callable[..., Any]:
-    """The function (method, system, coupling, iterate, tracked, plan) -> (iterate, tracked)."""
+def walk(lanes: int) -> Callable[..., Carry]:
+    """The function (method, system, coupling, carry, plan) -> carry."""
 
-    def fast(
-        method: Method, system: System, coupling: Any, it: Iterate, tracked: Any, plan: Plan
-    ) -> Any:
+    def fast(method: Method, system: System, coupling: Any, carry: Carry, plan: Plan) -> Carry:
         if method.sampler._adaptive:
-            return _choosing(method, system, coupling, it, tracked, plan)[0]
+            return _choosing(method, system, coupling, carry, plan)[0]
         if lookahead.applies(method, system, lanes, len(plan.d)):
-            return lookahead.walk(method, system, it, plan.drawn, plan.d, lanes), None
+            return _in_groups(method, system, carry, plan, lanes)
         # A stored block is read when its turn comes; copying it ahead would only cost time.
-        return _following(method, system, it, plan, ahead=system.p == 1 or system.q is None), None
+        ahead = system.p == 1 or system.q is None
+        return carry._replace(it=_following(method, system, carry.it, plan, ahead))
 
-    def plain(
-        method: Method, system: System, coupling: Any, it: Iterate, tracked: Any, plan: Plan
-    ) -> Any:
+    def plain(method: Method, system: System, coupling: Any, carry: Carry, plan: Plan) -> Carry:
         if method.sampler._adaptive:
-            fixed = lax.stop_gradient((method, system, coupling, it, tracked, plan))
-            (_, tracked), indices = _choosing(*fixed)
-            plan = plan._replace(drawn=indices)
+            chosen, indices = _choosing(*lax.stop_gradient((method, system, coupling, carry, plan)))
+            carry, plan = carry._replace(tracked=chosen.tracked), plan._replace(drawn=indices)
         if lookahead.applies(method, system, 1, len(plan.d)):
-            return lookahead.walk(method, system, it, plan.drawn, plan.d, None), tracked
-        return _following(method, eager(system), it, plan, ahead=True), tracked
+            return _in_groups(method, system, carry, plan, 1)
+        return carry._replace(it=_following(method, eager(system), carry.it, plan, ahead=True))
 
     return differentiated_as(plain, fast)
+
+
+def _in_groups(method: Method, system: System, carry: Carry, plan: Plan, lanes: int) -> Carry:
+    (it, tracked, ledger), is_als, A = carry, method.name == "als", system.A.to_dense()
+    groups = lookahead.grouped(method, system, plan.drawn, plan.d, lanes)
+    if lanes > 1:
+        x, z = lookahead.side_by_side(is_als, A, it.x, it.z[0], groups)
+    else:
+        x, z, ledger = adjoint.take(is_als, A, ledger, it.x, it.z[0], groups)
+    return Carry(it._replace(x=x, z=z[None] if is_als else jnp.zeros_like(it.z)), tracked, ledger)
 
 
 def _take(method: Method, system: System, it: Iterate, move: iteration.Move, terms: Any) -> Any:
@@ -79,9 +100,7 @@ def _following(method: Method, system: System, it: Iterate, plan: Plan, ahead: b
     return lax.scan(step, it, (moves, plan.terms))[0]
 
 
-def _choosing(
-    method: Method, system: System, coupling: Any, it: Iterate, tracked: Any, plan: Plan
-) -> Any:
+def _choosing(method: Method, system: System, coupling: Any, carry: Carry, plan: Plan) -> Any:
     """Steps under an adaptive rule. Also returns the indices that it chose."""
 
     def step(carry: tuple[Iterate, Any], now: Plan) -> Any:
@@ -93,4 +112,5 @@ def _choosing(
             tracked += u[0] * effects[0] if system.p == 1 else jnp.tensordot(u, effects, 1)
         return (it, tracked), index
 
-    return lax.scan(step, (it, tracked), plan)
+    (it, tracked), indices = lax.scan(step, (carry.it, carry.tracked), plan)
+    return Carry(it, tracked, carry.ledger), indices

@@ -1,5 +1,7 @@
 """On long dense rows `run` and `sweep` take several steps at a time. They must equal `step`."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,8 +27,8 @@ def by_steps(method, system, key=KEY):
     ]
 
 
-def by_run(method, system):
-    return jaxals.run(method, system, method.init(system, KEY), STEPS)[0]
+def by_run(method, system, key=KEY):
+    return jaxals.run(method, system, method.init(system, key), STEPS)[0]
 
 
 @pytest.mark.parametrize(
@@ -60,20 +62,111 @@ def loss_by(finish, sampler=None):
     return loss
 
 
-@pytest.mark.parametrize("sampler", [None, sampling.greedy(2)], ids=["uniform", "greedy"])
-def test_gradients_equal_those_of_the_steps(sampler):
+def same(found, expected):
+    jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-10, atol=1e-14), found, expected)
+
+
+def test_gradients_under_an_adaptive_rule_equal_those_of_the_steps():
     found, expected = (
-        jax.jit(jax.grad(loss_by(finish, sampler), (0, 1, 2)))(0.01, *data(170))
+        jax.jit(jax.grad(loss_by(finish, sampling.greedy(2)), (0, 1, 2)))(0.01, *data(170))
         for finish in (by_run, by_steps)
     )
-    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-14), found, expected)
+    same(found, expected)
 
 
-def test_second_derivatives_equal_those_of_the_steps():
+def of_everything(grouped, steps, every=None):
+    """A loss of the last state and of the records, by `run` or step by step."""
+
+    def record(system, state):
+        return jnp.sum((state.x**3).real) + jnp.sum((state.z**2).real)
+
+    def loss(A, b, x0, z0, rho, c, omega):
+        method, system = jaxals.als(rho, c, relaxation=omega), sketches.rows(A, b)
+        state = method.init(system, KEY, x0=x0, z0=z0)
+        if grouped:
+            state, records = jaxals.run(method, system, state, steps, every or 1, every and record)
+            return record(system, state) + (records[1:].sum() if every else 0)
+
+        def step(state, _):
+            state = method.step(system, state)[0]
+            return state, record(system, state)
+
+        records = jax.lax.scan(step, state, None, steps)[1]
+        return records[-1] + (records[every - 1 :: every].sum() if every else 0)
+
+    return loss
+
+
+@pytest.mark.parametrize(
+    ("n", "dtype", "steps", "every"),
+    [(67, complex, 27, 9), (600, float, 598, None)],
+    ids=["complex, with records", "two chunks that store their path"],
+)
+def test_both_modes_equal_those_of_the_steps_in_every_argument(n, dtype, steps, every):
+    A, b = data(n, dtype)
+    arguments = A, b, A[0] / 9, b[:1], 1e-5, 1.001, 1.3
+    loss = of_everything(True, steps, every)
+    expected = jax.jit(jax.grad(of_everything(False, steps, every), range(7)))(*arguments)
+    same(jax.jit(jax.grad(loss, range(7)))(*arguments), expected)
+    along = A[::-1], b[::-1], A[1], b[1:2], 1e-5, 1e-3, 0.5
+    slope = sum(np.sum(g * v).real for g, v in zip(expected, along, strict=True))
+    same(jax.jit(lambda *arguments: jax.jvp(loss, arguments, along)[1])(*arguments), slope)
+
+
+def mean_over_keys(finish, count=3):
+    def loss(A, b):
+        def one(key):
+            return jnp.sum(finish(jaxals.ps(0.01), sketches.rows(A, b), key).x ** 3)
+
+        return jax.vmap(one)(jax.random.split(KEY, count)).mean()
+
+    return loss
+
+
+@functools.cache
+def gradient_of_the_mean(count):
+    return jax.jit(jax.grad(mean_over_keys(by_steps, count), (0, 1)))(*data(67, float))
+
+
+# JAX keeps what it has traced, so the other backend needs another number of lanes.
+@pytest.mark.parametrize(
+    ("argument", "backend", "count"), [(0, "cpu", 3), (1, "cpu", 3), (0, "gpu", 2)]
+)
+def test_lanes_that_share_the_data_sum_their_gradients(argument, backend, count, monkeypatch):
+    expected = gradient_of_the_mean(count)[argument]
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    same(jax.jit(jax.grad(mean_over_keys(by_run, count), argument))(*data(67, float)), expected)
+
+
+def test_lanes_with_their_own_matrix_keep_their_own_gradient():
     A, b = data(67, float)
 
-    def curvature(finish):
-        slope = jax.grad(lambda t: loss_by(finish)(0.01 * t, A + t * A**2, b))
-        return jax.jit(jax.grad(slope))(0.7)
+    def gradients(finish):
+        lanes = jax.vmap(loss_by(finish), (None, 0, None))
+        return jax.jit(jax.grad(lambda A: lanes(0.01, A, b) @ jnp.array([1.0, 2.0])))
 
-    assert_allclose(curvature(by_run), curvature(by_steps), rtol=1e-9)
+    same(gradients(by_run)(np.stack([A, A[::-1]])), gradients(by_steps)(np.stack([A, A[::-1]])))
+
+
+def forward(function):
+    return lambda t: jax.jvp(function, (t,), (1.0,))[1]
+
+
+@functools.cache
+def curvature(finish, outer, inner):
+    A, b = data(67, float)
+    return jax.jit(outer(inner(lambda t: loss_by(finish)(0.01 * t, A + t * A**2, b))))(0.7)
+
+
+@pytest.mark.parametrize(
+    ("outer", "inner"), [(jax.grad, jax.grad), (forward, jax.grad), (jax.grad, forward)]
+)
+def test_second_derivatives_equal_those_of_the_steps(outer, inner):
+    same(curvature(by_run, outer, inner), curvature(by_steps, forward, forward))
+
+
+def test_the_gradient_for_A_is_summed_in_place(optimised):
+    """A copy of the gradient in the loop, or one for each lane, would show as working memory."""
+    A, b = jax.ShapeDtypeStruct((20_000, 200), float), jax.ShapeDtypeStruct((20_000,), float)
+    compiled = jax.jit(jax.grad(mean_over_keys(by_run))).lower(A, b).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 0.2 * 8 * A.size

@@ -1,0 +1,109 @@
+"""A linear map whose transpose is written by hand, for use inside a `custom_jvp` rule.
+
+`jax.custom_vjp` would also set the reverse pass, but it rules out forward mode, and
+`jax.custom_derivatives.linear_call` has neither `vmap` nor second derivatives.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jaxals._pytree import at
+from jaxals._transforms import partial_jvp
+
+_linear = Primitive("jaxals_linear")
+_linear.multiple_results = True
+
+
+def linear_map(
+    push: Callable[..., Any], pull: Callable[..., Any], known: Any, tangents: Any, ledger: Any
+) -> tuple[Any, Any]:
+    """Returns `push(known, tangents)` and `ledger`; reverse mode calls `pull`.
+
+    `ledger` is None, or equal to one of the tangents. It is there to be carried through loops, so
+    that `pull` can add that tangent's cotangent to it in place.
+
+    Args:
+        push: Linear in the tangents, in a form that JAX can transpose too.
+        pull: (known, the results' cotangents, the ledger's) -> (the tangents', the ledger's).
+            A cotangent that is None counts as zero.
+        known: The arrays that the map depends on; neither function may close over one.
+        tangents: Its arguments.
+        ledger: An array or None.
+    """
+    leaves, tree = jax.tree.flatten((known, tangents, ledger))
+    traced, shapes = jax.make_jaxpr(push, return_shape=True)(known, tangents)
+    types = (*traced.out_avals, *map(jax.typeof, jax.tree.leaves(ledger)))
+    out = jax.tree.structure((shapes, ledger))
+    results = _linear.bind(*leaves, push=push, pull=pull, tree=tree, out=out, types=types)
+    return jax.tree.unflatten(out, results)
+
+
+def _evaluate(*leaves: Any, push: Any, tree: Any, **_: Any) -> list[Any]:
+    known, tangents, ledger = jax.tree.unflatten(tree, leaves)
+    return jax.tree.leaves((push(known, tangents), ledger))
+
+
+def _jvp(leaves: Any, tangents: Any, **rules: Any) -> Any:
+    moving = [None if isinstance(tangent, ad.Zero) else tangent for tangent in tangents]
+    results, changes = partial_jvp(lambda leaves: _evaluate(*leaves, **rules), [*leaves], moving)
+    return results, [
+        ad.Zero(jax.typeof(result).to_tangent_aval()) if change is None else change
+        for result, change in zip(results, changes, strict=True)
+    ]
+
+
+def _transpose(cotangents: Any, *leaves: Any, pull: Any, tree: Any, out: Any, **_: Any) -> Any:
+    known = tree.unflatten(leaves)[0]
+    found = pull(known, *out.unflatten(map(ad.instantiate_zeros, cotangents)))
+    found = tree.flatten_up_to((known, *found))
+    return [c if ad.is_undefined_primal(a) else None for a, c in zip(leaves, found, strict=True)]
+
+
+def _batch(leaves: Any, axes: Any, *, push: Any, pull: Any, tree: Any, **_: Any) -> Any:
+    pairs = zip(leaves, axes, strict=True)
+    leaves = [a if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs]
+    known, tangents, ledger = tree.unflatten(leaves)
+    along, across, ledger_axis = tree.unflatten([None if axis is None else 0 for axis in axes])
+    size = next(len(a) for a, axis in zip(leaves, axes, strict=True) if axis is not None)
+    shared = ledger is not None and ledger_axis is None
+
+    def push_lanes(known: Any, tangents: Any) -> Any:
+        return jax.vmap(push, (along, across), axis_size=size)(known, tangents)
+
+    def pull_lanes(known: Any, cotangents: Any, ledger: Any) -> Any:
+        def of_lane(ledger: Any, lane: jax.Array) -> Any:
+            own = jax.tree.map(lambda a, axis: a if axis is None else at(a, lane), known, along)
+            return pull(own, at(cotangents, lane), ledger)[::-1]
+
+        if shared:  # the lanes take turns, so that none needs a ledger of its own
+            ledger, found = lax.scan(of_lane, ledger, jnp.arange(size))
+        else:
+            found, ledger = jax.vmap(pull, (along, 0, 0))(known, cotangents, ledger)
+        return jax.tree.map(_summed_if_shared, found, across, is_leaf=lambda c: c is None), ledger
+
+    if shared and jax.default_backend() != "cpu":  # turns would idle an accelerator
+        results = push_lanes(known, tangents)
+    else:
+        results, ledger = linear_map(push_lanes, pull_lanes, known, tangents, ledger)
+    lanes = jax.tree.leaves(results)
+    if ledger is None:
+        return lanes, [0] * len(lanes)
+    return [*lanes, ledger], [0] * len(lanes) + [ledger_axis]
+
+
+def _summed_if_shared(cotangent: Any, axis: int | None) -> Any:
+    return cotangent.sum(axis=0) if cotangent is not None and axis is None else cotangent
+
+
+_linear.def_impl(_evaluate)
+_linear.def_abstract_eval(lambda *_, types, **rules: types)
+mlir.register_lowering(_linear, mlir.lower_fun(_evaluate, multiple_results=True))
+ad.primitive_jvps[_linear] = _jvp
+ad.primitive_transposes[_linear] = _transpose
+batching.primitive_batchers[_linear] = _batch
