@@ -11,6 +11,11 @@ _OPTIONS = "--xla_backend_extra_options="
 _ONE_KERNEL = "xla_cpu_small_while_loop_byte_threshold"
 
 
+def cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def configure(*, x64: bool = True, devices: int | None = None) -> None:
     """Sets up JAX for jaxals. Call it first, before anything computes with JAX.
 
@@ -30,9 +35,7 @@ def configure(*, x64: bool = True, devices: int | None = None) -> None:
     elif present > 0 or "xla_force_host_platform_device_count" in flags:
         devices = present
     else:
-        devices = (
-            len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        )
+        devices = cores()
     try:
         jax.config.update("jax_num_cpu_devices", devices)
     except RuntimeError:

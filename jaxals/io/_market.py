@@ -9,7 +9,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from jaxals.io._market_scan import count_entries
+from jaxals.io._market_scan import Line, count_entries
 from jaxals.io._source import FileError, LimitError, Matrix, Source, listed, quoted
 from jaxals.io._text import natural, read_lines, real
 
@@ -105,12 +105,11 @@ def _read_plain(source: Source) -> Matrix | None:
             raise
         except FileError:
             return None
-        if header.entries == 0 or 0 in header.shape:
-            return None
-        whole = header.field.endswith("integer")
-        if count_entries(file, header.indices, _VALUES[header.field], whole) != header.entries:
-            return None
-    if header.field == "unsigned-integer":
+        start = file.tell()
+    if header.entries == 0 or 0 in header.shape or header.field == "unsigned-integer":
+        return None
+    line = Line(header.indices, _VALUES[header.field], whole=header.field == "integer")
+    if count_entries(source.path, start, line) != header.entries:
         return None
     try:
         A = scipy.io.mmread(source.path, spmatrix=False)
@@ -125,7 +124,7 @@ def _read_plain(source: Source) -> Matrix | None:
             return None
         if header.symmetry != "symmetric":
             _check_diagonal(source, header, A.diagonal())
-    if whole and header.indices:
+    if line.whole and header.indices:
         A.data = A.data.astype(float)  # the matrix's own astype would also sort its entries
     return A
 

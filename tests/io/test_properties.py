@@ -1,4 +1,5 @@
 import gzip
+import itertools
 import re
 from io import BytesIO
 
@@ -11,7 +12,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from jaxals import io
-from jaxals.io._market_scan import count_entries
+from jaxals.io._market import _read_plain
+from jaxals.io._source import Options, Source
 
 
 def seeded(examples):
@@ -85,15 +87,34 @@ def test_a_table_is_read_exactly_or_called_ambiguous(folder, A, marks, encoding,
     np.testing.assert_array_equal(result, A.ravel() if 1 in A.shape else A)
 
 
-@seeded(400)
-@given(
-    padding=st.integers(0, 12),
-    line=st.sampled_from(["1 2 ", "1 2", "1 2 -3.5", "1 2 3e", ""]),
-    tail=st.text("12 .-+eD\t\r", max_size=4),
+NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
+
+
+@pytest.mark.parametrize(
+    ("field", "words", "starts"),
+    [
+        ("real", [NUMBER], ["", "1 2", "1 2 ", "1 2 -3.5", "1 2 3e"]),
+        ("complex", [NUMBER, NUMBER], ["1 2 3", "1 2 3. ", "1 2 3e1"]),
+        ("integer", [r"[+-]?\d+"], ["1", "1 2", "1 2 3"]),
+        ("pattern", [], ["", "1", "1 2"]),
+    ],
 )
-def test_the_bit_scan_agrees_with_a_regular_expression(padding, line, tail):
-    entry = re.fullmatch(
-        r"[ \t]*(\d+[ \t]+\d+[ \t]+-?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?)?[ \t]*\r?", line + tail
-    )
-    body = BytesIO(("1 1 1\n" * padding + line + tail + "\n2 2 2\n").encode())
-    assert count_entries(body, 2, 1, False) == (padding + 1 + bool(entry[1]) if entry else None)
+def test_the_fast_path_takes_what_a_regular_expression_does(tmp_path, field, words, starts):
+    """Every short ending of a line, behind a line of changing length."""
+    path, patterns = tmp_path / "a.mtx", [r"\+?\d+"] * 2 + words
+    source, good = Source(path, "a", Options(report=print, max_bytes=10**6)), "1 " * len(patterns)
+    tails = ["".join(t) for k in range(3) for t in itertools.product("1 .-+eD\r\0", repeat=k)]
+    for place, (start, tail) in enumerate(itertools.product(starts, tails)):
+        found = (start + tail).split()
+        head = f"%%MatrixMarket matrix coordinate {field} general\n999 999 {2 + bool(found)}\n"
+        path.write_bytes(
+            f"{head}{good}{' ' * (place % 60)}\n{start}{tail}\n{good}".strip().encode()
+        )
+        A = _read_plain(source)
+        if found and not (len(found) == len(patterns) and all(map(re.fullmatch, patterns, found))):
+            assert A is None, found
+        elif not any(word[0] == "+" for word in found):  # SciPy may refuse a leading plus
+            expected = [1, 1, complex(*[1] * len(words) or [1])]
+            if found:
+                expected = [*map(int, found[:2]), complex(*map(float, found[2:] or [1]))]
+            assert [A.row[1] + 1, A.col[1] + 1, A.data[1]] == expected
