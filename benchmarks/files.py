@@ -1,5 +1,6 @@
 """Reading a Matrix Market file of 10 million entries"""
 
+import os
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -20,6 +21,8 @@ def matrix_market(scale: complex = 1, **style: Any) -> Rows:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "large.mtx"
         scipy.io.mmwrite(path, A, **style)
+        with path.open("rb+") as file:
+            os.fsync(file)  # or the system would write it out during the race
         peer = Entrant(lambda: scipy.io.mmread(path, spmatrix=False))
         rows = race(Entrant(lambda: io.load(path)), {"scipy.io.mmread": peer}, rounds=12)
     return [(*row[:-1], "") for row in rows]

@@ -9,6 +9,7 @@ arrives at its line end.
 """
 
 import itertools
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
@@ -38,20 +39,20 @@ def count_entries(path: Path, start: int, line: Line) -> int | None:
             if len(file.readline(_CHUNK)) == _CHUNK:
                 return None
             cuts.append(min(file.tell(), size))
-    # Each span starts at the newline before its first line.
-    spans = [(first - 1, last) for first, last in itertools.pairwise(cuts)]
-    threads = max(1, min(cores(), _THREADS, len(spans)))
+    # Each span starts at the newline before its first line. The threads share one iterator.
+    spans = iter([(first - 1, last) for first, last in itertools.pairwise(cuts)])
+    room = int(max(np.diff(cuts), default=0)) + 66
+    threads = min(cores(), _THREADS, len(cuts))
     # Until it has freed a block this large, glibc returns each mask's memory to the system and
     # faults it in again, which adds a third to the time.
     np.empty(8 * _CHUNK, np.uint8)
     with ThreadPoolExecutor(threads) as pool:
-        counts = [*pool.map(lambda k: _count_spans(path, spans[k::threads], line), range(threads))]
+        counts = [*pool.map(lambda _: _count_spans(path, spans, room, line), range(threads))]
     return None if None in counts else sum(filter(None, counts))
 
 
-def _count_spans(path: Path, spans: list[tuple[int, int]], line: Line) -> int | None:
-    room = max((last - first for first, last in spans), default=0) + 65
-    text, scratch, total = bytearray(room), np.empty(room, np.int8), 0
+def _count_spans(path: Path, spans: Iterator[tuple[int, int]], room: int, line: Line) -> int | None:
+    text, scratch, total = bytearray(room), np.empty(room, bool), 0
     with path.open("rb") as file:
         for first, last in spans:
             file.seek(first)
@@ -67,42 +68,41 @@ def _count_spans(path: Path, spans: list[tuple[int, int]], line: Line) -> int | 
 
 
 class _Chunk:
-    """The first `size` bytes of a text. A mask has a bit for each, and at least one to spare."""
+    """The first `size` bytes of a text. A mask has a bit for each, and at least one to spare.
+
+    The text is shifted in place until a character is zero: a comparison would write a second array.
+    """
 
     def __init__(self, text: bytearray, size: int, scratch: np.ndarray) -> None:
-        self.text, self.codes = text, np.frombuffer(text, np.int8, size)
-        self.flags, self.padded = scratch[:size], scratch[: size // 64 * 64 + 64]
-        self.padded[size:] = 0
+        self.text, self.codes = text, np.frombuffer(text, np.uint8, size // 64 * 64 + 64)
+        self.codes[size:], self.zero, self.flags = 0, 0, scratch[: len(self.codes)]
 
-    def _has(self, code: int) -> bool:
-        return self.text.find(code, 0, len(self.codes)) >= 0
-
-    def _packed(self) -> np.ndarray:
-        return np.packbits(self.padded, bitorder="little").view("<u8")
+    def _shifted(self, zero: int) -> np.ndarray:
+        self.codes -= np.uint8((zero - self.zero) % 256)
+        self.zero = zero
+        return self.codes
 
     def any_of(self, characters: bytes) -> np.ndarray:
-        masks = []
-        for code in filter(self._has, characters):
-            np.equal(self.codes, code, out=self.flags.view(bool))
-            masks.append(self._packed())
-        return sum(masks[1:], masks[0]) if masks else np.zeros(len(self.padded) // 64, np.uint64)
+        masks = [
+            ~_packed(self._shifted(code))
+            for code in characters
+            if self.text.find((code - self.zero) % 256, 0, len(self.codes)) >= 0
+        ]
+        return sum(masks[1:], masks[0]) if masks else np.zeros(len(self.codes) // 64, np.uint64)
 
     def digits(self) -> np.ndarray:
-        np.add(self.codes, 127 - ord("9"), out=self.flags)  # now the ten largest signed bytes
-        np.greater(self.flags, 127 - 10, out=self.flags.view(bool))
-        return self._packed()
+        codes = self._shifted(ord("9") - 127).view(np.int8)  # now the ten largest signed bytes
+        return _packed(np.greater(codes, 127 - 10, out=self.flags))
 
-    def signs(self) -> np.ndarray:
-        if not self._has(ord("+")):
-            return self.any_of(b"-")
-        np.subtract(self.codes, ord("+"), out=self.flags)  # now 0 and 2
-        self.flags &= ~2
-        return ~self._packed()
+
+def _packed(codes: np.ndarray) -> np.ndarray:
+    """The mask of the bytes that are not zero."""
+    return np.packbits(codes, bitorder="little").view("<u8")
 
 
 def _count(chunk: _Chunk, line: Line) -> int | None:
-    digit, sign = chunk.digits(), chunk.signs()
-    newline, point, exponent = map(chunk.any_of, (b"\n", b".", b"eE"))
+    newline, point, sign, exponent = map(chunk.any_of, (b"\n", b".", b"+-", b"eE"))
+    digit = chunk.digits()
     after_digit = _advance(digit)
     ended, breaks = after_digit & ~digit, newline | point
     stop = ended | breaks

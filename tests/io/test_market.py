@@ -103,6 +103,13 @@ def test_a_clean_file_takes_the_fast_path(tmp_path, monkeypatch, scale, ending):
     np.testing.assert_array_equal(io.load(path)[0].toarray(), A.toarray())
 
 
+def test_every_line_of_every_chunk_is_proved(write, read, monkeypatch):
+    monkeypatch.setattr(_market_scan, "_CHUNK", 50)
+    for odd in range(40):
+        lines = "".join(f"1 1 {'1D1' if k == odd else '1'}\n" for k in range(40))
+        assert read(write(REAL + "1 1 40\n" + lines.rstrip()))[0] == [[49]]
+
+
 def test_rhs_beside_the_matrix(write, read, notes):
     path = write(CLEAN, "a.mtx")
     write(BANNER + "array real general\n2 2\n1\n2\n3\n4\n", "a_b.MTX")
