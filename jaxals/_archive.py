@@ -17,15 +17,11 @@ import numpy as np
 
 from jaxals import _files
 from jaxals._methods import State
+from jaxals._pytree import is_key
 
 FORMAT = 1
 _HEADER = "jaxals"
 _STATE = ("x", "z", "rho", "key", "count", "laps", "memory")
-
-
-def is_key(leaf: Any) -> bool:
-    """Tells whether an array, or its shape and type, holds typed random keys."""
-    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def on_host(leaf: Any) -> np.ndarray:

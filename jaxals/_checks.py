@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jaxals._pytree import is_traced
+from jaxals._pytree import is_key, is_traced
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
@@ -125,7 +125,7 @@ def vector(name: str, value: Any, length: int, dtype: Any, reason: str) -> jax.A
 def key(value: Any) -> jax.Array:
     """Returns one JAX random key, typed or raw."""
     dtype, shape = getattr(value, "dtype", None), getattr(value, "shape", None)
-    typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
+    typed = is_key(value)
     if typed and shape != ():
         raise ValueError(f"key must be one key, got shape {shape}; use jax.vmap for several")
     if not typed and (dtype != np.uint32 or shape != (2,)):

@@ -45,6 +45,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_key(leaf: Any) -> bool:
+    """Tells whether an array, or its shape and type, holds typed random keys."""
+    return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 def as_pytree(function: Any) -> Any:
     """Lets a function pass through `jit`. One that is a pytree already keeps its leaves."""
     return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function

@@ -21,32 +21,32 @@ _linear.multiple_results = True
 
 
 def linear_map(
-    push: Callable[..., Any], pull: Callable[..., Any], known: Any, tangents: Any, ledger: Any
+    push: Callable[..., Any], pull: Callable[..., Any], known: Any, tangents: Any, sink: Any
 ) -> tuple[Any, Any]:
-    """Returns `push(known, tangents)` and `ledger`; reverse mode calls `pull`.
+    """Returns `push(known, tangents)` and `sink`; reverse mode calls `pull`.
 
-    `ledger` is None, or equal to one of the tangents. It is there to be carried through loops, so
+    `sink` is None, or equal to one of the tangents. It is there to be carried through loops, so
     that `pull` can add that tangent's cotangent to it in place.
 
     Args:
         push: Linear in the tangents, in a form that JAX can transpose too.
-        pull: (known, the results' cotangents, the ledger's) -> (the tangents', the ledger's).
+        pull: (known, the results' cotangents, the sink's) -> (the tangents', the sink's).
             A cotangent that is None counts as zero.
         known: The arrays that the map depends on; neither function may close over one.
         tangents: Its arguments.
-        ledger: An array or None.
+        sink: An array or None.
     """
-    leaves, tree = jax.tree.flatten((known, tangents, ledger))
+    leaves, tree = jax.tree.flatten((known, tangents, sink))
     traced, shapes = jax.make_jaxpr(push, return_shape=True)(known, tangents)
-    types = (*traced.out_avals, *map(jax.typeof, jax.tree.leaves(ledger)))
-    out = jax.tree.structure((shapes, ledger))
+    types = (*traced.out_avals, *map(jax.typeof, jax.tree.leaves(sink)))
+    out = jax.tree.structure((shapes, sink))
     results = _linear.bind(*leaves, push=push, pull=pull, tree=tree, out=out, types=types)
     return jax.tree.unflatten(out, results)
 
 
 def _evaluate(*leaves: Any, push: Any, tree: Any, **_: Any) -> list[Any]:
-    known, tangents, ledger = jax.tree.unflatten(tree, leaves)
-    return jax.tree.leaves((push(known, tangents), ledger))
+    known, tangents, sink = jax.tree.unflatten(tree, leaves)
+    return jax.tree.leaves((push(known, tangents), sink))
 
 
 def _jvp(leaves: Any, tangents: Any, **rules: Any) -> Any:
@@ -68,33 +68,33 @@ def _transpose(cotangents: Any, *leaves: Any, pull: Any, tree: Any, out: Any, **
 def _batch(leaves: Any, axes: Any, *, push: Any, pull: Any, tree: Any, **_: Any) -> Any:
     pairs = zip(leaves, axes, strict=True)
     leaves = [a if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs]
-    known, tangents, ledger = tree.unflatten(leaves)
-    along, across, ledger_axis = tree.unflatten([None if axis is None else 0 for axis in axes])
+    known, tangents, sink = tree.unflatten(leaves)
+    along, across, sink_axis = tree.unflatten([None if axis is None else 0 for axis in axes])
     size = next(len(a) for a, axis in zip(leaves, axes, strict=True) if axis is not None)
-    shared = ledger is not None and ledger_axis is None
+    shared = sink is not None and sink_axis is None
 
     def push_lanes(known: Any, tangents: Any) -> Any:
         return jax.vmap(push, (along, across), axis_size=size)(known, tangents)
 
-    def pull_lanes(known: Any, cotangents: Any, ledger: Any) -> Any:
-        def of_lane(ledger: Any, lane: jax.Array) -> Any:
+    def pull_lanes(known: Any, cotangents: Any, sink: Any) -> Any:
+        def of_lane(sink: Any, lane: jax.Array) -> Any:
             own = jax.tree.map(lambda a, axis: a if axis is None else at(a, lane), known, along)
-            return pull(own, at(cotangents, lane), ledger)[::-1]
+            return pull(own, at(cotangents, lane), sink)[::-1]
 
-        if shared:  # the lanes take turns, so that none needs a ledger of its own
-            ledger, found = lax.scan(of_lane, ledger, jnp.arange(size))
+        if shared:  # the lanes take turns, so that none needs a sink of its own
+            sink, found = lax.scan(of_lane, sink, jnp.arange(size))
         else:
-            found, ledger = jax.vmap(pull, (along, 0, 0))(known, cotangents, ledger)
-        return jax.tree.map(_summed_if_shared, found, across, is_leaf=lambda c: c is None), ledger
+            found, sink = jax.vmap(pull, (along, 0, 0))(known, cotangents, sink)
+        return jax.tree.map(_summed_if_shared, found, across, is_leaf=lambda c: c is None), sink
 
     if shared and jax.default_backend() != "cpu":  # turns would idle an accelerator
         results = push_lanes(known, tangents)
     else:
-        results, ledger = linear_map(push_lanes, pull_lanes, known, tangents, ledger)
+        results, sink = linear_map(push_lanes, pull_lanes, known, tangents, sink)
     lanes = jax.tree.leaves(results)
-    if ledger is None:
+    if sink is None:
         return lanes, [0] * len(lanes)
-    return [*lanes, ledger], [0] * len(lanes) + [ledger_axis]
+    return [*lanes, sink], [0] * len(lanes) + [sink_axis]
 
 
 def _summed_if_shared(cotangent: Any, axis: int | None) -> Any:

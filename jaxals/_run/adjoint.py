@@ -37,17 +37,17 @@ class _Path(NamedTuple):
     omega: jax.Array
 
 
-def take(is_als: bool, A: Any, ledger: Any, x: Any, z: Any, groups: lookahead.Steps) -> Any:
-    """Takes the steps. Returns x, z and `ledger`, an equal of A that collects its gradient."""
+def take(is_als: bool, A: Any, sink: Any, x: Any, z: Any, groups: lookahead.Steps) -> Any:
+    """Takes the steps. Returns x, z and `sink`, an equal of A that collects its gradient."""
 
-    def values(A: Any, ledger: Any, *rest: Any) -> Any:
-        return *lookahead.alone(is_als, A, *rest)[0], ledger
+    def values(A: Any, sink: Any, *rest: Any) -> Any:
+        return *lookahead.alone(is_als, A, *rest)[0], sink
 
-    return with_jvp(values, functools.partial(_jvp, is_als))(A, ledger, x, z, groups)
+    return with_jvp(values, functools.partial(_jvp, is_als))(A, sink, x, z, groups)
 
 
 def _jvp(is_als: bool, primals: Any, tangents: Any) -> Any:
-    (A, ledger, x, z, groups), (dA, dledger, dx, dz, dgroups) = primals, tangents
+    (A, sink, x, z, groups), (dA, dsink, dx, dz, dgroups) = primals, tangents
     (x, last), (r, after) = lookahead.alone(is_als, A, x, z, groups)
     if not jnp.iscomplexobj(x):  # JAX cannot keep a complex value at a checkpoint
         x, r, after = (checkpoint_name(kept, "path") for kept in (x, r, after))
@@ -68,9 +68,9 @@ def _jvp(is_als: bool, primals: Any, tangents: Any) -> Any:
     g = jnp.zeros_like(r) if dgroups.omega is None else dgroups.omega.astype(r.dtype) * after
     dx, dz = (jnp.zeros_like(a) if da is None else da for a, da in ((x, dx), (z, dz)))
     known = A, None if dA is None else x, _Path(groups.row, omega * after, alpha, beta, omega)
-    assert (dA is None) == (dledger is None)
-    (dx, dz), dledger = linear_map(_push, _pull, known, (dA, dx, dz, f, g), dledger)
-    return (x, last, ledger), (dx, dz, dledger)
+    assert (dA is None) == (dsink is None)
+    (dx, dz), dsink = linear_map(_push, _pull, known, (dA, dx, dz, f, g), dsink)
+    return (x, last, sink), (dx, dz, dsink)
 
 
 def _push(known: Any, tangents: Any) -> Any:

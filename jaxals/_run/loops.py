@@ -28,7 +28,7 @@ _FEW_STEPS = 128  # with fewer, starting a chunk costs more than missing the cac
 _REVERSE_BYTES = 2**24  # reverse mode keeps what a chunk reads
 _CHECKPOINT_BYTES = 2**27  # past this, checkpoints are themselves recomputed
 
-_Carry = tuple[State, jax.Array | None]  # with the ledger of `Carry`
+_Carry = tuple[State, jax.Array | None]  # with the sink of `Carry`
 
 
 class Runner(PyTree):
@@ -66,7 +66,7 @@ class Runner(PyTree):
             return carry, jax.tree.map(lambda leaf: leaf[None], look(carry[0]))
 
         parts, records = [jax.tree.map(lambda a: a[None], look(state))], steps // every
-        carry = state, self._ledger()
+        carry = state, self._sink()
         if records and (most := self._chunk_length(state) // every):
             for each, times in _split(records, most):
                 carry, part = _repeat(partial(self._chunk, each, every, look), carry, times)
@@ -79,13 +79,13 @@ class Runner(PyTree):
 
     def advance(self, state: State, steps: int) -> State:
         """Takes steps without recording."""
-        return self._advance((state, self._ledger()), steps)[0]
+        return self._advance((state, self._sink()), steps)[0]
 
     @property
     def _grouped(self) -> bool:
         return lookahead.applies(self.method, self.system, 1, _CHUNK_STEPS)
 
-    def _ledger(self) -> jax.Array | None:
+    def _sink(self) -> jax.Array | None:
         return self.system.A.to_dense() if self._grouped else None
 
     def _advance(self, carry: _Carry, steps: int) -> _Carry:
@@ -111,7 +111,7 @@ class Runner(PyTree):
     def _chunk(self, stretches: int, length: int, look: Any, carry: _Carry) -> tuple[_Carry, Any]:
         """Takes `stretches` times `length` steps, and looks after each stretch."""
         method, system, steps = self.method, self.system, stretches * length
-        state, ledger = carry
+        state, sink = carry
         clocks = method._clocks(state, steps)
         before = jax.tree.map(lambda leaf: leaf[:-1], clocks)
         plan = jax.vmap(lambda clock: self._plan(state.key, clock))(before)
@@ -127,8 +127,8 @@ class Runner(PyTree):
 
         it = iteration.refreshed(system, Iterate(state.x, state.z, state.memory), steps)
         tracked = None if self.coupling is None else tracking.residuals(system, it)
-        last, records = lax.scan(stretch, Carry(it, tracked, ledger), (plans, ends))
-        return (at_end(last.it, at(clocks, steps)), last.ledger), records
+        last, records = lax.scan(stretch, Carry(it, tracked, sink), (plans, ends))
+        return (at_end(last.it, at(clocks, steps)), last.sink), records
 
     def _plan(self, key: jax.Array, clock: Clock) -> Plan:
         d = penalty.reciprocal(clock.rho)

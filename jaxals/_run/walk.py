@@ -40,13 +40,13 @@ class Carry(NamedTuple):
     Attributes:
         it: The iterate.
         tracked: Every residual, for rules that look at all q.
-        ledger: For grouped steps, an equal of A. Nothing reads its value, but reverse mode carries
+        sink: For grouped steps, an equal of A. Nothing reads its value, but reverse mode carries
             its cotangent, and so can sum the gradient for A in place.
     """
 
     it: Iterate
     tracked: jax.Array | None
-    ledger: jax.Array | None
+    sink: jax.Array | None
 
 
 @functools.cache
@@ -74,13 +74,13 @@ def walk(lanes: int) -> Callable[..., Carry]:
 
 
 def _in_groups(method: Method, system: System, carry: Carry, plan: Plan, lanes: int) -> Carry:
-    (it, tracked, ledger), is_als, A = carry, method.name == "als", system.A.to_dense()
+    (it, tracked, sink), is_als, A = carry, method.name == "als", system.A.to_dense()
     groups = lookahead.grouped(method, system, plan.drawn, plan.d, lanes)
     if lanes > 1:
         x, z = lookahead.side_by_side(is_als, A, it.x, it.z[0], groups)
     else:
-        x, z, ledger = adjoint.take(is_als, A, ledger, it.x, it.z[0], groups)
-    return Carry(it._replace(x=x, z=z[None] if is_als else jnp.zeros_like(it.z)), tracked, ledger)
+        x, z, sink = adjoint.take(is_als, A, sink, it.x, it.z[0], groups)
+    return Carry(it._replace(x=x, z=z[None] if is_als else jnp.zeros_like(it.z)), tracked, sink)
 
 
 def _take(method: Method, system: System, it: Iterate, move: iteration.Move, terms: Any) -> Any:
@@ -113,4 +113,4 @@ def _choosing(method: Method, system: System, coupling: Any, carry: Carry, plan:
         return (it, tracked), index
 
     (it, tracked), indices = lax.scan(step, (carry.it, carry.tracked), plan)
-    return Carry(it, tracked, carry.ledger), indices
+    return Carry(it, tracked, carry.sink), indices

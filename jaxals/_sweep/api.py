@@ -12,11 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxals import _blas, _checks, _files
-from jaxals._archive import is_key
 from jaxals._methods import Method, State, check_method
 from jaxals._methods.factories import RANGES, parameters
 from jaxals._progress import Progress, reporter
-from jaxals._pytree import is_traced
+from jaxals._pytree import is_key, is_traced
 from jaxals._run import Runner, checked_record, warn_unless_finite
 from jaxals._sweep import devices, execution, settings
 from jaxals._sweep.checkpoint import Checkpoint

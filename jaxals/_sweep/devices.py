@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
-from jaxals._archive import is_key, on_host
+from jaxals._archive import on_host
+from jaxals._pytree import is_key
 
 
 def line(mesh: Mesh | None, data: Any, seeds: int) -> Mesh | None:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxals._archive import is_key
+from jaxals._pytree import is_key
 from jaxals._sweep import devices, kernel
 from jaxals._sweep.checkpoint import Checkpoint
 from jaxals._sweep.kernel import Job

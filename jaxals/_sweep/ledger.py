@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxals._archive import is_key
 from jaxals._methods import State
+from jaxals._pytree import is_key
 from jaxals._sweep.tasks import Extent, Task
 
 

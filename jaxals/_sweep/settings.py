@@ -12,9 +12,10 @@ import jaxlib
 import numpy as np
 
 from jaxals import _checks
-from jaxals._archive import is_key, on_host
+from jaxals._archive import on_host
 from jaxals._methods import Method
 from jaxals._methods.penalty import Schedule
+from jaxals._pytree import is_key
 from jaxals.sketches import System
 from jaxals.sketches._general import Formed
 

@@ -4,12 +4,12 @@ A generator draws from its keyword `seed`, computes in float64 and casts to its 
 by default JAX's current default float.
 """
 
-from ._collection import bibd, chessboard, trefethen
-from ._kernel import kernel
-from ._named import NAMES, named
-from ._problem import Problem, noisy, planted
-from ._random import coherent, gaussian, positive_definite, spectrum
-from ._tomography import phantom, tomography
+from jaxals.problems._collection import bibd, chessboard, trefethen
+from jaxals.problems._kernel import kernel
+from jaxals.problems._named import NAMES, named
+from jaxals.problems._problem import Problem, noisy, planted
+from jaxals.problems._random import coherent, gaussian, positive_definite, spectrum
+from jaxals.problems._tomography import phantom, tomography
 
 __all__ = [
     "NAMES",

@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
+from jaxals._checks import integer
+
 SPARSE_ENTRY_BYTES = 48  # values, two indices and the copies made on the way to CSR
 
 _STREAMS = ("matrix", "solution", "noise", "target")
@@ -19,16 +21,9 @@ def stream(
 ) -> np.random.Generator:
     """A generator independent of the other purposes', and of `default_rng(seed)`."""
     key = (_STREAMS.index(purpose),)
-    return np.random.default_rng(np.random.SeedSequence(integer("seed", seed, 0), spawn_key=key))
-
-
-def integer(name: str, value: Any, least: int = 1) -> int:
-    """The argument as an int, no smaller than `least`."""
-    if np.ndim(value) or not (type(value) is int or np.asarray(value).dtype.kind in "iu"):
-        raise TypeError(f"{name} must be an integer, found {value!r}.")
-    if value < least:
-        raise ValueError(f"{name} must be at least {least}, found {value}.")
-    return int(value)
+    return np.random.default_rng(
+        np.random.SeedSequence(integer("seed", seed, least=0), spawn_key=key)
+    )
 
 
 def number(name: str, value: Any, least: float = 0.0) -> float:

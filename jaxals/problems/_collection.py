@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
-from ._arguments import SPARSE_ENTRY_BYTES, integer, require_memory
-from ._problem import Problem, planted
+from jaxals._checks import integer
+from jaxals.problems._arguments import SPARSE_ENTRY_BYTES, require_memory
+from jaxals.problems._problem import Problem, planted
 
 
 def trefethen(n: int, *, seed: int = 0, dtype: DTypeLike | None = None) -> Problem:
@@ -30,7 +31,7 @@ def bibd(v: int, k: int, *, seed: int = 0, dtype: DTypeLike | None = None) -> Pr
     A_ij = 1 if the i-th pair of v items is part of their j-th subset of size k. Pairs and subsets
     are counted lexicographically.
     """
-    v, k = integer("v", v, 2), integer("k", k, 2)
+    v, k = integer("v", v, least=2), integer("k", k, least=2)
     if k > v:
         raise ValueError(f"k must be at most v = {v}, found {k}.")
     # Past 64 the count is beyond any memory, and computing it exactly can take minutes.
@@ -52,7 +53,7 @@ def chessboard(k: int, *, seed: int = 0, dtype: DTypeLike | None = None) -> Prob
     at one's square and 1 at the other's. The singular values are those of the collection's
     matrix; the order and signs of the rows may differ.
     """
-    k = integer("k", k, 2)
+    k = integer("k", k, least=2)
     require_memory(f"k = {k}", SPARSE_ENTRY_BYTES * k**4)
     squares = np.column_stack(np.triu_indices(k * k, 1))
     edges = squares[np.diff(squares // k).all(axis=1) & np.diff(squares % k).all(axis=1)]

@@ -3,8 +3,9 @@
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ._arguments import inexact, integer, number, require_memory, stream
-from ._problem import Problem, cast
+from jaxals._checks import integer
+from jaxals.problems._arguments import inexact, number, require_memory, stream
+from jaxals.problems._problem import Problem, cast
 
 _BLOCK_ENTRIES = 2**17  # a block of rows stays in cache
 

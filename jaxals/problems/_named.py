@@ -6,11 +6,11 @@ from types import MappingProxyType
 
 from numpy.typing import DTypeLike
 
-from ._collection import bibd, chessboard, trefethen
-from ._kernel import kernel
-from ._problem import Problem
-from ._random import coherent, gaussian, positive_definite
-from ._tomography import tomography
+from jaxals.problems._collection import bibd, chessboard, trefethen
+from jaxals.problems._kernel import kernel
+from jaxals.problems._problem import Problem
+from jaxals.problems._random import coherent, gaussian, positive_definite
+from jaxals.problems._tomography import tomography
 
 NAMES: Mapping[str, str] = MappingProxyType(
     {

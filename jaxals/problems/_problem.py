@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
-from ._arguments import finite, inexact, number, stream
+from jaxals.problems._arguments import finite, inexact, number, stream
 
 
 class Problem(NamedTuple):

@@ -3,8 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from ._arguments import finite, inexact, integer, number, require_memory, stream
-from ._problem import Problem, planted
+from jaxals._checks import integer
+from jaxals.problems._arguments import finite, inexact, number, require_memory, stream
+from jaxals.problems._problem import Problem, planted
 
 
 def gaussian(m: int, n: int, *, seed: int = 0, dtype: DTypeLike | None = None) -> Problem:

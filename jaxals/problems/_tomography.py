@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 from scipy import sparse
 
-from ._arguments import SPARSE_ENTRY_BYTES, finite, inexact, integer, require_memory
-from ._problem import Problem, with_solution
+from jaxals._checks import integer
+from jaxals.problems._arguments import SPARSE_ENTRY_BYTES, finite, inexact, require_memory
+from jaxals.problems._problem import Problem, with_solution
 
 # Shepp and Logan's ellipses with Toft's higher contrast: grey level in tenths (so that levels
 # cancel exactly), half-width, half-height, centre across, centre up, tilt in degrees.
@@ -70,7 +71,7 @@ def tomography(
         dtype: Of the result, by default JAX's default float.
     """
     angles, dtype = integer("angles", angles), inexact(dtype)
-    integer("seed", seed, 0)
+    integer("seed", seed, least=0)
     if image is None:
         height = width = integer("size", 48 if size is None else size)
     else:
