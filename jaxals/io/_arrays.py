@@ -80,7 +80,8 @@ def choose(source: Source, variables: Mapping[str, Variable]) -> tuple[Matrix, M
         struct, dot, field = name.rpartition(".")
         usual = {"A": ("b", "rhs"), "X": ("y", "b", "rhs")}.get(field, ("b", "rhs"))
         beside = (struct + dot + word for word in usual)
-        rhs = next((other for other in beside if other in variables and other != name), None)
+        filled = [other for other in variables if other != name and 0 not in variables[other].shape]
+        rhs = next((other for other in beside if other in filled), None)
     skipped = [other for other in variables if other not in (name, rhs)]
     if rhs or (skipped and options.variable is None):
         source.note(

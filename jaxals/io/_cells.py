@@ -7,8 +7,15 @@ from typing import NamedTuple
 from jaxals.io._source import Source, option, quoted
 from jaxals.io._text import parse_number
 
-# A spreadsheet's #N/A or #DIV/0! is a damaged cell, and "#," heads a column of row numbers.
-_COMMENT = re.compile(r'\s*"?(?:#(?!N/A|N/?V\b|[A-Z/0]+[!?]|##+[,;\t]|[,;]\s*\w)|%|//)')
+_COMMENT = re.compile(r'\s*"?(#|%|//)')
+_NO_COMMENT = re.compile(
+    r"""\s*"?\#(
+        N/A | ([^\W\da-z]/[^\W\da-z] | NV)\b(?!\ [^\W\d])  # a missing value, in any language
+        | [\xa1\xbf]?[^\Wa-z][^\sa-z,;]*[!?] | \#\#+[,;\t]  # another of a spreadsheet's errors
+        | [,;]\s*\w  # the name of a column of row numbers
+    ) | \s*"[^"]*"[,;\t\ ]+"?[-+.]?\d  # a quoted label""",
+    re.VERBOSE,
+)
 _TRAILING_COMMENT = re.compile(r'(\s*[-+.0-9][^#"]*[0-9.]) +#(?:\s|[a-z])')
 _ENDS_IN_NUMBER = re.compile(r"(?<![^\s,;|])[-+.(]*[0-9][^ ]*$")
 _QUOTED = re.compile(r'"[^"]*"')
@@ -32,7 +39,7 @@ def split_rows(source: Source, lines: list[str]) -> tuple[list[Row], str]:
             empty.append(line)
         elif not kept and re.fullmatch(r"sep=[,;\t|][,;\t ]*", text, re.IGNORECASE):
             delimiter = delimiter or text[4]
-        elif _COMMENT.match(text):
+        elif _COMMENT.match(text) and not _NO_COMMENT.match(text):
             comments.append(line)
         elif "#" in text and (commented := _TRAILING_COMMENT.match(text)):
             comments.append(line)

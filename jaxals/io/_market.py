@@ -115,7 +115,9 @@ def _read_plain(source: Source) -> Matrix | None:
         A = scipy.io.mmread(source.path, spmatrix=False)
     except (ValueError, OverflowError, RuntimeError, TypeError):
         return None
-    if not np.isfinite(A.data if header.indices else A).all():
+    values = A.data if header.indices else A
+    # The least integer has no negative, which a skew-symmetric matrix would need.
+    if values.min() == -(2**63) if line.whole else not np.isfinite(values).all():
         return None
     if header.symmetry != "general":
         # SciPy appends the mirror images to the stored entries.

@@ -1,11 +1,12 @@
 """Proof that SciPy either reads each line of a Matrix Market body correctly, or refuses it.
 
-SciPy refuses what stands before a number unless it is blank. But it needs no blank between two
-numbers, and it drops whatever follows the last, so `0.15D+01`, `1,5`, a surplus column and the
-line `1 2.5` all pass silently. A regular expression would cost several times the read itself.
-Instead each class of character becomes a bit mask, a cursor bit is put before every line, and all
-cursors move through the grammar at once, 64 bytes an operation. A line is good if its cursor
-arrives at its line end.
+SciPy refuses what stands before a number unless it is blank, or `nan` or `inf`, which the caller
+looks for. But it needs no blank between two numbers, and it drops whatever follows the last, so
+`0.15D+01`, `1,5`, a surplus column and the line `1 2.5` all pass silently.
+
+A regular expression would cost several times the read itself. Instead each class of character
+becomes a bit mask, a cursor bit is put before every line, and all cursors move through the grammar
+at once, 64 bytes an operation. A line is good if its cursor arrives at its line end.
 """
 
 import itertools
@@ -57,9 +58,12 @@ def _count_spans(path: Path, spans: Iterator[tuple[int, int]], room: int, line: 
         for first, last in spans:
             file.seek(first)
             size = file.readinto(memoryview(text)[: last - first])
-            if text[size - 1 : size].isdigit():  # the file's last line may lack its end
+            # SciPy reads `nan 1` as NaN and a rest, which crashes it if no newline ends that rest
+            # before a zero byte does.
+            last_line = text[text.rfind(b"\n", 0, size) + 1 : size].lower()
+            if last_line[-1:].isdigit() and b"n" not in last_line:
                 text[size], size = ord("\n"), size + 1
-            if text[size - 1] != ord("\n"):
+            if text[size - 1] != ord("\n") or not np.frombuffer(text, np.uint8, size).min():
                 return None
             if (count := _count(_Chunk(text, size, scratch), line)) is None:
                 return None

@@ -16,6 +16,7 @@ _MARKS = (
 # Python's float() is too generous: it reads 1_0, nan and digits of other scripts.
 _UNSIGNED = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?"
 _REAL = re.compile(rf"[+-]?{_UNSIGNED}")
+_FORTRAN = re.compile(r"([+-]?[0-9]?\.[0-9]+)([+-][1-3][0-9]{2})")  # three digits push out the E
 _COMPLEX = re.compile(rf"(?:[+-]?{_UNSIGNED} ?(?=[+-]))?(?:[+-] ?)?{_UNSIGNED}[ij]")
 _GROUPED = {
     decimal: re.compile(
@@ -73,6 +74,8 @@ def parse_number(text: str, decimal: str = ".") -> float | complex | None:
         return float(text.replace(grouped[1], "").replace(",", "."))
     if decimal == ",":
         return None if "." in text else parse_number(text.replace(",", "."))
+    if fortran := _FORTRAN.fullmatch(text):
+        return float("e".join(fortran.groups()))
     if text.startswith("(") and text.endswith(")"):
         text = text[1:-1]
     # NumPy's savetxt has written a negative imaginary part as "+-".

@@ -95,7 +95,8 @@ def _cells(column: np.ndarray) -> list[Any]:
 
 
 def _cell(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic | jax.Array):
+    timed = isinstance(value, np.datetime64 | np.timedelta64)  # `tolist` may give nanoseconds
+    if isinstance(value, np.ndarray | np.generic | jax.Array) and not timed:
         value = value.tolist()
     if isinstance(value, int | float | complex | None):
         return value

@@ -87,6 +87,11 @@ def test_named_arrays(write, read, notes, content):
     assert io.load_rhs(path).tolist() == b.tolist()
 
 
+def test_an_empty_b_is_no_b(tmp_path, read):
+    scipy.io.savemat(tmp_path / "a.mat", {"A": np.eye(2), "b": []})
+    assert read(tmp_path / "a.mat") == ([[1, 0], [0, 1]], None)
+
+
 def test_two_candidates(write, read):
     path = write(saved(scipy.io.savemat, {"K": A, "M": 2 * A, "f": b}))
     with pytest.raises(ValueError, match=r"'K', 'M'.*--variable K"):

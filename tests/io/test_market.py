@@ -64,6 +64,8 @@ def test_forms(write, read, text, expected, ending):
             (REAL + f"2 2 1\n1 1 {value}\n", "line 3: .* not a finite real")
             for value in ("nan", "1e999", "1.2.3", "1e", "1_0", "1-2", "5%", "0x10", ".")
         ),
+        *((REAL + f"2 2 1\n2 1 {rest}", "line 3") for rest in ("nan 1", "INF1", "inf 1\n")),
+        (REAL + "2 2 1\n2 1 nan\x001\n", "zero bytes"),
         (BANNER + "array integer general\n1 1\n1.5\n", "line 3: .*not an integer"),
         (BANNER + "coordinate real symmetric\n2 2 2\n2 1 1\n1 2 1\n", "line 4: .*one triangle"),
         (BANNER + "array real symmetric\n2 3\n", "square"),
@@ -85,6 +87,11 @@ def test_edge_values_equal_pythons(write, read, blank):
         path = write(f"{BANNER}array real general\n2 1\n{blank}{value}\n{blank}2\n{blank}")
         assert read(path)[0] == [[float(value)], [2]]
     assert read(write(f"{BANNER}array integer general\n1 1\n{10**30}\n"))[0] == [[1e30]]
+
+
+def test_the_least_integer_is_mirrored(write, read):
+    path = write(f"{BANNER}coordinate integer skew-symmetric\n2 2 1\n2 1 {-(2**63)}\n")
+    assert read(path)[0] == [[0, 2**63], [-(2**63), 0]]
 
 
 def test_decimal_comma(write, read):

@@ -38,7 +38,9 @@ SAMPLES = {
     "plain.mat": b"MATLAB 5.0 MAT-file".ljust(116) + saved(scipy.io.savemat, PROBLEM)[116:],
     "a.gz": gzip.compress(b"1 2\n3 4\n", mtime=0),
 }
-PIECES = st.sampled_from([bytes([c]) for c in b'019-+.,;:eD"%# \t\r\n\0\xff'] + [b"", b"9" * 12])
+PIECES = st.sampled_from(
+    [bytes([c]) for c in b'019-+.,;:eD"%# \t\r\n\0\xff'] + [b"", b"nan", b"9" * 12]
+)
 
 
 @pytest.fixture(scope="module")

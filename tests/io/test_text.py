@@ -33,6 +33,16 @@ NAMED = "café,y\n" + CLEAN
         ('"V1" "V2"\n"1" 1.5 -2\n"2" 3 4000.25\n"3" 5 6\n', "row labels"),
         ("p,1.5,-2\nq,3,4000.25\nr,5,6\n", "row labels"),
         (",,\n,u,v\n,1.5,-2\n,3,4000.25\n,5,6\n", "empty column"),
+        (",0,1\n7,1.5,-2\n2,3,4000.25\n9,5,6\n", "row labels"),
+        (",2019,2024\np,1.5,-2\nq,3,4000.25\nr,5,6\n", "header"),
+        ('"#1",1.5,-2\n"% fat",3,4000.25\nr,5,6\n', "row labels"),
+        ("#I/O test\n" + CLEAN, "comments"),
+        ('"# a, b",\n' + CLEAN, "comments"),
+        *(
+            (f"{head}\n{day},1.5,-2\n{day},3,4000.25\n{day},5,6\n", "row labels")
+            for head in ("date,u,v", "date,0,1")
+            for day in ("2026-12-20", "20.12.2026", "2026-12", "12:00")
+        ),
         ("0.15D+01 \u22122\n3 4000.25\n5 6\n\x1a", None),
     ],
 )
@@ -54,6 +64,10 @@ def test_table_spellings(write, read, notes, content, note):
         ("0,1,2\n4,5,6\n", "line 1.*--header", {"header": True}, [[4, 5, 6]]),
         ("0,1,2\n4,5,6\n", "--no-header", {"header": False}, [[0, 1, 2], [4, 5, 6]]),
         ("x,2020\n4.5,5\n", "line 1.*--header", {"header": True}, [[4.5, 5]]),
+        ("land,2019,2020\nA,1,2\n", "line 1.*--header", {"header": True}, [[1, 2]]),
+        ("p,0,1\nq,.5,.2\n", "line 1.*--header", {"header": False}, [[0, 1], [0.5, 0.2]]),
+        ("1,234.50\n2,045.5\n", "line 1.*--delimiter", {"delimiter": ";"}, [[1234.5], [2045.5]]),
+        ("1.234,5\n7,5\n2.345,05\n", "--decimal ,", {"decimal": ","}, [[1234.5], [7.5], [2345.05]]),
         ("7\n1 2\n", "line 2.*--skip-rows", {"skip_rows": 1}, [[1, 2]]),
         ("1,2.5\nb,3\n4,5\n", "--index-column", {"index_column": True}, [[2.5], [3], [5]]),
     ],
@@ -75,6 +89,11 @@ def test_an_option_settles_each_ambiguity(write, read, text, message, options, e
         ("NA,NA,3\n4,5,6\n", "line 1: column 1 holds 'NA'"),
         ("1,2,3\n#N/A,5,6\n", "line 2: column 1"),
         ("\t2\n3\t\n", "line 2: this row has 1"),
+        *(
+            (f"1;2\n{error};3\n4;5\n", "line 2: column 1")
+            for error in ("#N/D", "#¡VALOR!", "#ЗНАЧ!")
+        ),
+        *((f"a,b\n{money},1.5\n{money},2\n", "line 2: column 1") for money in ("$5.00", "(5.00)")),
         ("b\nabout 1.5\n2\n", "line 3: this row has 1 cells but line 2 has 2"),
         ("10.5kg\n2\n", "line 1: column 1"),
         ("name,v\nann,\nbob,2\n", "line 3: this row has 2 cells but line 2 has 1"),
@@ -106,6 +125,30 @@ def test_a_column_as_b(write, read, column):
 def test_a_counting_column_is_kept_and_reported(write, read, notes):
     assert read(write("1 5\n2 6\n3 7\n"))[0] == [[1, 5], [2, 6], [3, 7]]
     assert "--index-column" in notes[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected", "option"),
+    [
+        ("1,234.5\n2,345.5\n", [[1, 234.5], [2, 345.5]], "--delimiter"),
+        ("p,0,1\nq,1,0\n", [[0, 1], [1, 0]], "--header"),
+        ("size,10,20\nq,1.5,2.5\n", [[10, 20], [1.5, 2.5]], "--header"),
+    ],
+)
+def test_the_likelier_reading_is_reported(write, read, notes, text, expected, option):
+    assert read(write(text))[0] == expected
+    assert option in notes[0]
+
+
+@pytest.mark.parametrize("delimiter", [" ", ","])
+def test_numpys_header_is_a_comment(tmp_path, read, delimiter):
+    np.savetxt(path := tmp_path / "a.txt", A, delimiter=delimiter, header=f"u{delimiter}y")
+    assert read(path)[0] == read(path, header=True)[0] == A
+    assert read(path, rhs_column="y") == ([[1.5], [3], [5]], [-2, 4000.25, 6])
+
+
+def test_fortrans_three_digit_exponents(write, read):
+    assert read(write("0.1000-100 -0.25+101\n"))[0] == [[1e-101, -2.5e100]]
 
 
 def test_complex_cells(tmp_path, write, read):

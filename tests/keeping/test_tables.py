@@ -52,6 +52,11 @@ def test_names_stay_text_and_numbers_stay_numbers(tmp_path):
     assert rows[1][1] == "-1"
 
 
+def test_dates_stay_dates(tmp_path):
+    io.write_csv(tmp_path / "out.csv", {"day": np.array(["2026-12-20"], "datetime64[ns]")})
+    assert read(tmp_path / "out.csv")[1][0].startswith("2026-12-20T00:00")
+
+
 def test_a_failed_write_leaves_the_old_file(tmp_path):
     class Interrupting:
         def __str__(self):
