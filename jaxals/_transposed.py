@@ -25,7 +25,7 @@ def linear_map(
 ) -> tuple[Any, Any]:
     """Returns `push(known, tangents)` and `sink`; reverse mode calls `pull`.
 
-    `sink` is None, or equal to one of the tangents. It is there to be carried through loops, so
+    `sink` is None, or equal to the first tangent. It is there to be carried through loops, so
     that `pull` can add that tangent's cotangent to it in place.
 
     Args:
@@ -33,8 +33,8 @@ def linear_map(
         pull: (known, the results' cotangents, the sink's) -> (the tangents', the sink's).
             A cotangent that is None counts as zero.
         known: The arrays that the map depends on; neither function may close over one.
-        tangents: Its arguments.
-        sink: An array or None.
+        tangents: Its arguments, as a tuple.
+        sink: An array, or None if the first tangent is.
     """
     leaves, tree = jax.tree.flatten((known, tangents, sink))
     traced, shapes = jax.make_jaxpr(push, return_shape=True)(known, tangents)
@@ -58,10 +58,20 @@ def _jvp(leaves: Any, tangents: Any, **rules: Any) -> Any:
     ]
 
 
-def _transpose(cotangents: Any, *leaves: Any, pull: Any, tree: Any, out: Any, **_: Any) -> Any:
+def _transpose(
+    cotangents: Any, *leaves: Any, push: Any, pull: Any, tree: Any, out: Any, **_: Any
+) -> Any:
+    # The reverse pass is a linear map too, so that it can be transposed in its turn.
+    def forth(known: Any, cotangents: Any) -> Any:
+        return pull(known, *cotangents[1:])
+
+    def back(known: Any, given: Any, no_sink: None) -> Any:
+        (_, *tangents), sink = given
+        return (None, push(known, (sink, *tangents)), sink), None
+
     known = tree.unflatten(leaves)[0]
-    found = pull(known, *out.unflatten(map(ad.instantiate_zeros, cotangents)))
-    found = tree.flatten_up_to((known, *found))
+    given = None, *out.unflatten(map(ad.instantiate_zeros, cotangents))
+    found = tree.flatten_up_to((known, *linear_map(forth, back, known, given, None)[0]))
     return [c if ad.is_undefined_primal(a) else None for a, c in zip(leaves, found, strict=True)]
 
 

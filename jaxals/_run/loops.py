@@ -91,7 +91,7 @@ class Runner(PyTree):
     def _advance(self, carry: _Carry, steps: int) -> _Carry:
         for length, times in _split(steps, self._chunk_length(carry[0])):
             # Storing r and z saves a second forward run, where they take no more room than x.
-            keep = self._grouped and 2 * length <= len(carry[0].x)
+            keep = self.lanes == 1 and self._grouped and 2 * length <= len(carry[0].x)
             carry, _ = _repeat(partial(self._chunk, 1, length, lambda _: None), carry, times, keep)
         return carry
 

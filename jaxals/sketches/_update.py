@@ -33,10 +33,12 @@ class Scalar(NamedTuple):
     H: jax.Array
 
     def multiplier(self, r: jax.Array, z: jax.Array | None, G: jax.Array | None) -> jax.Array:
-        """u, written as a change of z so that M = 0 returns z exactly."""
-        M, H = self.M.astype(r.dtype), self.H.astype(r.dtype)
-        r = jnp.where((self.M > 0) | (r == 0), r, 0)  # a zero r keeps its derivative
-        return H * r if z is None else z + H * (r - M * z)
+        """u = H r + dGH z. The factor of z is exactly 1 for M = 0, and accurate for a large M."""
+        r = self.H.astype(r.dtype) * jnp.where((self.M > 0) | (r == 0), r, 0)  # 0 keeps its slope
+        if z is None:
+            return r
+        lost = self.M * self.H
+        return r + jnp.where(lost < 0.5, 1 - lost, self.dG * self.H).astype(r.dtype) * z
 
     def loss(self, r: jax.Array, z: jax.Array | None, G: jax.Array | None) -> jax.Array:
         """f."""
@@ -119,6 +121,15 @@ def _eigenpairs(M: jax.Array, G: jax.Array | None) -> tuple[jax.Array, jax.Array
     return V, jnp.where(real, singular**2, 0)
 
 
+@jax.custom_jvp
+def _inverse(s: jax.Array) -> jax.Array:
+    """1/s, whose derivative never forms 1/s^2: that overflows on a tiny row."""
+    return 1 / s
+
+
+_inverse.defjvps(lambda ds, H, s: -(ds * H) * H)
+
+
 def problem(gram: jax.Array | Spectrum, G: jax.Array | None, d: jax.Array) -> Scalar | Block:
     """Sets up the small problem from M, or from its stored decomposition."""
     if isinstance(gram, Spectrum):
@@ -126,7 +137,7 @@ def problem(gram: jax.Array | Spectrum, G: jax.Array | None, d: jax.Array) -> Sc
     if gram.shape == (1, 1):
         M, dG = gram[0, 0].real, d if G is None else d * G[0, 0].real
         regular = (M > 0) | (dG > float(jnp.finfo(d.dtype).tiny) ** 0.5)
-        return Scalar(M, dG, jnp.where(regular, 1 / jnp.where(regular, dG + M, 1), 0))
+        return Scalar(M, dG, jnp.where(regular, _inverse(jnp.where(regular, dG + M, 1)), 0))
     return Block(gram, d.astype(gram.dtype), *_factor(*lax.stop_gradient((gram, G, d))))
 
 

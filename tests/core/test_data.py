@@ -140,6 +140,13 @@ def test_float32_survives_a_penalty_that_overflows():
     close(state.x, [1, 2], 1e-6)
 
 
+def test_a_huge_row_after_a_large_z():
+    """The second step has u = z / (1 + 1e20), which z - z (1 - 1e-20) would round away."""
+    system = sketches.rows(np.diag([1.0, 1e10]), [2.0, 0.0])
+    state = finish(jaxals.als(1.0, sampler=sampling.cyclic()), system, 2)
+    np.testing.assert_allclose([*state.x, *state.z], [1, 1e-10, -1e-20], rtol=1e-14)
+
+
 def test_a_tiny_residual_is_not_reported_as_zero():
     system = sketches.rows(T, [3e-200, 4e-200, 0])
     close(1e200 * metrics.residual()(system, jaxals.sp().init(system, KEY)), 5)

@@ -198,6 +198,13 @@ def test_gradient_at_a_zero_residual_is_zero():
     close(jax.jit(jax.grad(function))(np.array([1.0, 2.0])), [0, 0], 0)
 
 
+def test_the_gradient_of_a_tiny_row():
+    def x(a):  # one projection gives x = 1e-100 / a
+        return finish(jaxals.sp(), sketches.rows(a.reshape(1, 1), [1e-100]), 1).x[0]
+
+    close(jax.jit(jax.grad(x))(1e-100) / 1e100, -1)
+
+
 def test_identity_as_one_block():
     def function(A):
         return stepped(jaxals.sp(), sketches.row_blocks(A, [1, 2], 2), 1)[0][-1].x.sum()

@@ -165,6 +165,21 @@ def test_second_derivatives_equal_those_of_the_steps(outer, inner):
     same(curvature(by_run, outer, inner), curvature(by_steps, forward, forward))
 
 
+def test_the_reverse_pass_can_be_transposed():
+    """JAX's `gmres` does this to a Gauss-Newton operator."""
+    A, b = data(67, float)
+
+    def run(A, b):
+        return by_run(jaxals.als(0.01), sketches.rows(A, b)).x
+
+    @jax.jit
+    def both(A, b):
+        x, pull = jax.vjp(run, A, b)
+        return jax.linear_transpose(pull, x)((A**2, b))[0], jax.jvp(run, (A, b), (A**2, b))[1]
+
+    same(*both(A, b))
+
+
 def test_the_gradient_for_A_is_summed_in_place(optimised):
     """A copy of the gradient in the loop, or one for each lane, would show as working memory."""
     A, b = jax.ShapeDtypeStruct((20_000, 200), float), jax.ShapeDtypeStruct((20_000,), float)
