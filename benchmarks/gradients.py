@@ -20,7 +20,7 @@ def gradient(argument: int) -> Rows:
 
     forward, backward = jax.jit(loss), jax.jit(jax.grad(loss, argument))
     ours, peer = (Entrant(partial(function, 1e-3, A, b)) for function in (backward, forward))
-    rows = race(ours, {"the forward run": peer}, rounds=2)
+    rows = race(ours, {"the forward run": peer}, rounds=5)
     scratch = backward.lower(1e-3, A, b).compile().memory_analysis().temp_size_in_bytes
     return [*rows, (f"{scratch / 1e6:.0f} MB of working memory", "", "", "", "")]
 

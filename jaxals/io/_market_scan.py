@@ -1,8 +1,8 @@
 """Proof that SciPy either reads each line of a Matrix Market body correctly, or refuses it.
 
-SciPy refuses what stands before a number unless it is blank, or `nan` or `inf`, which the caller
-looks for. But it needs no blank between two numbers, and it drops whatever follows the last, so
-`0.15D+01`, `1,5`, a surplus column and the line `1 2.5` all pass silently.
+SciPy refuses what stands before a number, unless it is blank or spells NaN or infinity. But it
+needs no blank between two numbers, and it drops whatever follows the last, so `0.15D+01`, `1,5`, a
+surplus column and the line `1 2.5` all pass silently. A zero byte in what it drops crashes it.
 
 A regular expression would cost several times the read itself. Instead each class of character
 becomes a bit mask, a cursor bit is put before every line, and all cursors move through the grammar
@@ -58,12 +58,9 @@ def _count_spans(path: Path, spans: Iterator[tuple[int, int]], room: int, line: 
         for first, last in spans:
             file.seek(first)
             size = file.readinto(memoryview(text)[: last - first])
-            # SciPy reads `nan 1` as NaN and a rest, which crashes it if no newline ends that rest
-            # before a zero byte does.
-            last_line = text[text.rfind(b"\n", 0, size) + 1 : size].lower()
-            if last_line[-1:].isdigit() and b"n" not in last_line:
+            if text[size - 1 : size].isdigit():  # the file's last line may lack its end
                 text[size], size = ord("\n"), size + 1
-            if text[size - 1] != ord("\n") or not np.frombuffer(text, np.uint8, size).min():
+            if text[size - 1] != ord("\n"):
                 return None
             if (count := _count(_Chunk(text, size, scratch), line)) is None:
                 return None
@@ -80,6 +77,11 @@ class _Chunk:
     def __init__(self, text: bytearray, size: int, scratch: np.ndarray) -> None:
         self.text, self.codes = text, np.frombuffer(text, np.uint8, size // 64 * 64 + 64)
         self.codes[size:], self.zero, self.flags = 0, 0, scratch[: len(self.codes)]
+        self.largest = self.codes.max()
+
+    def has(self, code: int) -> bool:
+        shifted = (code - self.zero) % 256
+        return code <= self.largest and self.text.find(shifted, 0, len(self.codes)) >= 0
 
     def _shifted(self, zero: int) -> np.ndarray:
         self.codes -= np.uint8((zero - self.zero) % 256)
@@ -87,11 +89,7 @@ class _Chunk:
         return self.codes
 
     def any_of(self, characters: bytes) -> np.ndarray:
-        masks = [
-            ~_packed(self._shifted(code))
-            for code in characters
-            if self.text.find((code - self.zero) % 256, 0, len(self.codes)) >= 0
-        ]
+        masks = [~_packed(self._shifted(code)) for code in filter(self.has, characters)]
         return sum(masks[1:], masks[0]) if masks else np.zeros(len(self.codes) // 64, np.uint64)
 
     def digits(self) -> np.ndarray:
@@ -105,10 +103,12 @@ def _packed(codes: np.ndarray) -> np.ndarray:
 
 
 def _count(chunk: _Chunk, line: Line) -> int | None:
+    if any(map(chunk.has, b"nN")):  # every spelling of NaN and infinity has one
+        return None
     newline, point, sign, exponent = map(chunk.any_of, (b"\n", b".", b"+-", b"eE"))
     digit = chunk.digits()
-    after_digit = _advance(digit)
-    ended, breaks = after_digit & ~digit, newline | point
+    other, breaks = ~digit, newline | point
+    ended = _advance(digit) & other
     stop = ended | breaks
     to_stop = ~stop  # some digits, and whatever comes before them
     gap = stop & ~(breaks | sign)
@@ -119,10 +119,10 @@ def _count(chunk: _Chunk, line: Line) -> int | None:
             cursor = _skip(cursor, to_stop | cursor, gap if field < fields else ended)
             continue
         cursor = _skip(cursor, to_stop | cursor, stop)
-        mantissa = _skip(cursor, digit | cursor & point, ~digit)
+        mantissa = _skip(cursor, digit | cursor & point, other)
         if not np.array_equal(cursor := mantissa & ended, mantissa):  # as in `5.`
             cursor |= mantissa & _advance(point)
-        if (marked := cursor & exponent).any():
+        if (marked := cursor & exponent).max():
             cursor ^= marked
             cursor |= _skip(marked, digit | marked | sign & _advance(marked), ended)
         if field < fields:
