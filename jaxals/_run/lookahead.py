@@ -45,11 +45,14 @@ def grouped(method: Method, system: Any, rows: jax.Array, d: jax.Array, lanes: i
     size = 8 if lanes > 1 else 2 if _folds(system.A.shape[1]) else 4
     problems = jax.vmap(lambda i, d: iteration.small_problem(system, i, None, d))(rows, d)
     omega = jnp.full(len(d), method.relaxation, d.dtype)
-    # A padded step has H = 0, so it leaves z alone, and omega = 0, so it leaves x alone.
-    return jax.tree.map(
-        lambda a: jnp.pad(a, (0, -len(a) % size)).reshape(-1, size),
-        Steps(rows, system.targets[rows], problems, omega),
-    )
+    steps = Steps(rows, system.targets[rows], problems, omega)
+
+    def padded(a: jax.Array, value: int = 0) -> jax.Array:
+        return jnp.pad(a, (0, -len(a) % size), constant_values=value).reshape(-1, size)
+
+    # With H = 0 and dGH = 1 a padded step leaves z alone, and with omega = 0 it leaves x alone.
+    groups = jax.tree.map(padded, steps)
+    return groups._replace(problem=groups.problem._replace(dGH=padded(steps.problem.dGH, 1)))
 
 
 def _folds(n: int) -> bool:

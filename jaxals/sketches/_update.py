@@ -31,14 +31,13 @@ class Scalar(NamedTuple):
     M: jax.Array
     dG: jax.Array
     H: jax.Array
+    dGH: jax.Array
 
     def multiplier(self, r: jax.Array, z: jax.Array | None, G: jax.Array | None) -> jax.Array:
-        """u = H r + dGH z. The factor of z is exactly 1 for M = 0, and accurate for a large M."""
-        r = self.H.astype(r.dtype) * jnp.where((self.M > 0) | (r == 0), r, 0)  # 0 keeps its slope
-        if z is None:
-            return r
-        lost = self.M * self.H
-        return r + jnp.where(lost < 0.5, 1 - lost, self.dG * self.H).astype(r.dtype) * z
+        """u = H r + dGH z."""
+        r = jnp.where((self.M > 0) | (r == 0), r, 0)  # a zero r keeps its derivative
+        u = self.H.astype(r.dtype) * r
+        return u if z is None else u + self.dGH.astype(r.dtype) * z
 
     def loss(self, r: jax.Array, z: jax.Array | None, G: jax.Array | None) -> jax.Array:
         """f."""
@@ -137,7 +136,9 @@ def problem(gram: jax.Array | Spectrum, G: jax.Array | None, d: jax.Array) -> Sc
     if gram.shape == (1, 1):
         M, dG = gram[0, 0].real, d if G is None else d * G[0, 0].real
         regular = (M > 0) | (dG > float(jnp.finfo(d.dtype).tiny) ** 0.5)
-        return Scalar(M, dG, jnp.where(regular, _inverse(jnp.where(regular, dG + M, 1)), 0))
+        H = jnp.where(regular, _inverse(jnp.where(regular, dG + M, 1)), 0)
+        # The first form is exactly 1 for M = 0; the second keeps its digits for a large M.
+        return Scalar(M, dG, H, jnp.where(M * H < 0.5, 1 - M * H, dG * H))
     return Block(gram, d.astype(gram.dtype), *_factor(*lax.stop_gradient((gram, G, d))))
 
 
