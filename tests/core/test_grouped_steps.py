@@ -63,7 +63,9 @@ def loss_by(finish, sampler=None):
 
 
 def same(found, expected):
-    jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-10, atol=1e-14), found, expected)
+    """Within rounding of each array's largest entry: a small one may come from cancellation."""
+    for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        assert_allclose(a, b, rtol=0, atol=1e-12 * np.abs(b).max())
 
 
 def test_gradients_under_an_adaptive_rule_equal_those_of_the_steps():
