@@ -84,7 +84,8 @@ def split_header(source: Source, rows: list[Row], commented: bool) -> tuple[list
 
 def _is_numbered_header(source: Source, row: Row, rest: list[Row]) -> bool:
     """Recognise numbers over the columns, such as the 0, 1, 2, ... that pandas writes."""
-    (corner, *numbers), cells, first = row.cells, row.cells, [other.cells[0] for other in rest]
+    cells, first = row.cells, [other.cells[0] for other in rest]
+    corner, *numbers = cells
     settle = f"{option('header', True)} or {option('header', False)}"
     doubt = f"kept line {row.line}, which may only number the columns; set {settle}"
     if numbers and corner.lower() in INDEX_NAMES and counts(numbers):

@@ -116,8 +116,10 @@ def _read_plain(source: Source) -> Matrix | None:
     except (ValueError, OverflowError, RuntimeError, TypeError):
         return None
     values = A.data if header.indices else A
-    # The least integer has no negative, which a skew-symmetric matrix would need.
-    if values.min() == -(2**63) if line.whole else not np.isfinite(values).all():
+    if line.whole:
+        if values.min() == -(2**63):  # it has no negative for a skew-symmetric matrix to mirror
+            return None
+    elif not np.isfinite(values).all():
         return None
     if header.symmetry != "general":
         # SciPy appends the mirror images to the stored entries.

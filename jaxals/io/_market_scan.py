@@ -111,7 +111,8 @@ def _count(chunk: _Chunk, line: Line) -> int | None:
     ended = _advance(digit) & other
     stop = ended | breaks
     to_stop = ~stop  # some digits, and whatever comes before them
-    gap = stop & ~(breaks | sign)
+    separator = ~(breaks | sign)
+    gap = stop & separator
 
     cursor, fields = newline, line.indices + line.values
     for field in range(1, fields + 1):
@@ -126,7 +127,7 @@ def _count(chunk: _Chunk, line: Line) -> int | None:
             cursor ^= marked
             cursor |= _skip(marked, digit | marked | sign & _advance(marked), ended)
         if field < fields:
-            cursor &= ~(breaks | sign)
+            cursor &= separator
     return _arrivals(chunk, cursor, newline)
 
 
