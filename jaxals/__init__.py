@@ -2,10 +2,10 @@
 
 from jaxals import catalogue, io, metrics, plot, problems, sampling, sketches, theory
 from jaxals._methods import Info, Method, State, als, ps, ridge, schedule, sp
-from jaxals._process import configure
 from jaxals._run import run
 from jaxals._solve import Solution, Status, lstsq, solve
 from jaxals._sweep import SweepResult, sweep
+from jaxals._tools.process import configure
 from jaxals._tune import tune
 
 __version__ = "0.1.0"

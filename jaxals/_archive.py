@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxals import _files
 from jaxals._methods import State
-from jaxals._pytree import is_key
+from jaxals._tools import files
+from jaxals._tools.pytree import is_key
 
 FORMAT = 1
 _HEADER = "jaxals"
@@ -41,7 +41,7 @@ def write(path: Any, header: Mapping[str, Any], content: Mapping[str, Any]) -> N
     layout = {name: _encode(tree, name, arrays) for name, tree in content.items()}
     text = json.dumps({"format": FORMAT, **header, "layout": layout}, allow_nan=False)
     arrays[_HEADER] = np.array(text)
-    with _files.whole(path) as file:
+    with files.whole(path) as file:
         np.savez(file, **arrays)
 
 
@@ -74,7 +74,7 @@ def reading(path: Any) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _opened(path: Any) -> Iterator[tuple[dict[str, Any], Callable[[str], np.ndarray]]]:
-    with open(_files.as_path(path), "rb") as file, reading(path), zipfile.ZipFile(file) as archive:
+    with open(files.as_path(path), "rb") as file, reading(path), zipfile.ZipFile(file) as archive:
 
         def array(name: str) -> np.ndarray:
             entry = archive.getinfo(f"{name}.npy")

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxals import _checks
 from jaxals._methods import Method, check_method
 from jaxals._methods.factories import parameters, with_parameters
-from jaxals._progress import Progress, reporter
+from jaxals._tools import checks
+from jaxals._tools.progress import Progress, reporter
 
 _GROWTH_UNIT = 1e-4
 
@@ -56,8 +56,8 @@ def tune(
         raise TypeError(
             f"optimizer must be an optax optimiser, as in optax.adam(0.1); got {optimizer!r}"
         )
-    steps, batch = _checks.integer("steps", steps), _checks.integer("batch", batch)
-    key, start, default = _checks.key(key), _start(method, params), optimizer is None
+    steps, batch = checks.integer("steps", steps), checks.integer("batch", batch)
+    key, start, default = checks.key(key), _start(method, params), optimizer is None
     if default:
         tiny = float(jnp.finfo(jnp.result_type(float)).tiny) ** 0.5
         optimizer = optax.adam(optax.cosine_decay_schedule(0.4, steps), b1=0.5, b2=0.9, eps=tiny)

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxals import _checks, _matrices, sampling, sketches
+from jaxals import _matrices, sampling, sketches
 from jaxals._methods import Method, als, ps, sp
+from jaxals._tools import checks
 from jaxals.sketches import System
 
 __all__ = ["ENTRIES", "Entry", "build", "find"]
@@ -185,7 +186,7 @@ def _vectors(given: Any, m: int, n: int) -> Any:
         # With only rank(A) vectors the sketched system would be badly conditioned.
         drawn = np.random.default_rng(0).standard_normal((2 * min(m, n), m))
         return drawn / np.linalg.norm(drawn, axis=1, keepdims=True)
-    vectors = _checks.numbers("vectors", given)
+    vectors = checks.numbers("vectors", given)
     if vectors.ndim != 2 or vectors.shape[1] != m:
         raise ValueError(f"vectors must have shape (q, {m}), one s_i a row, got {vectors.shape}")
     return vectors

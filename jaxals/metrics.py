@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxals import _checks
 from jaxals._methods import State, penalty
-from jaxals._pytree import PyTree, as_pytree
-from jaxals._transforms import inner, safe_sqrt
+from jaxals._tools import checks
+from jaxals._tools.arithmetic import inner, safe_sqrt
+from jaxals._tools.pytree import PyTree, as_pytree
 from jaxals.sketches import System
 
 __all__ = ["averaged", "error", "lyapunov", "residual"]
@@ -22,7 +22,7 @@ class _Error(PyTree):
 
     def __call__(self, system: System, state: State) -> jax.Array:
         n = system.A.shape[1]
-        e = state.x - _checks.vector("x_star", self.x_star, n, state.x.dtype, "the shape of x")
+        e = state.x - checks.vector("x_star", self.x_star, n, state.x.dtype, "the shape of x")
         return inner(e, system.apply_B(e))
 
 
@@ -49,9 +49,9 @@ class _Averaged(PyTree):
 
 
 def _solution(x_star: Any) -> jax.Array:
-    found = _checks.numbers("x_star", x_star)
+    found = checks.numbers("x_star", x_star)
     inexact = jnp.issubdtype(found.dtype, jnp.inexact)
-    return _checks.cast("x_star", found, jnp.result_type(found.dtype if inexact else float))
+    return checks.cast("x_star", found, jnp.result_type(found.dtype if inexact else float))
 
 
 def error(x_star: Any) -> _Metric:

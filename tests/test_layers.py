@@ -15,20 +15,9 @@ import jaxals
 ROOT = Path(__file__).parent.parent
 PACKAGE = ROOT / "jaxals"
 
-# A part may import from earlier layers only. Tools may also import each other.
-TOOLS = {
-    "_blas",
-    "_checks",
-    "_files",
-    "_process",
-    "_progress",
-    "_pytree",
-    "_random",
-    "_transforms",
-    "_transposed",
-}
+# A part may import from earlier layers only.
 LAYERS = [
-    TOOLS,
+    {"_tools"},
     {"_matrices"},
     {"sketches"},
     {"sampling"},
@@ -96,10 +85,9 @@ def upward(source, path):
     own = Path(path).parts[0].removesuffix(".py")
     for name in imported(ast.parse(source), ".".join(["jaxals", *Path(path).parent.parts])):
         top, part, *_ = *name.split("."), "__init__"
-        if top == "jaxals" and part not in (own, "__version__"):
-            below = LEVEL.get(part, LEVEL["__init__"]) < LEVEL[own]
-            if not (below or {own, part} <= TOOLS):
-                yield name
+        other = top == "jaxals" and part not in (own, "__version__")
+        if other and LEVEL.get(part, LEVEL["__init__"]) >= LEVEL[own]:
+            yield name
 
 
 def is_public(name):
@@ -160,7 +148,7 @@ def test_users_of_the_package_keep_to_public_names(folder):
         ("def f():\n    from .. import theory", "_sweep/api.py"),
         ("import jaxals._solve.api", "_tune.py"),
         ("from jaxals import run", "_methods/method.py"),
-        ("import jaxals", "_checks.py"),
+        ("import jaxals", "_tools/checks.py"),
     ],
 )
 def test_an_upward_import_is_noticed(source, path):

@@ -15,7 +15,7 @@ from jaxals import Method, SweepResult, catalogue, metrics, sampling, theory
 from jaxals._cli import diagnosis, pacing, resume, source
 from jaxals._cli.outcome import Outcome
 from jaxals._cli.terminal import counted, real, say, show, whole
-from jaxals._progress import reporter
+from jaxals._tools.progress import reporter
 from jaxals.sketches import System
 
 SUMMARY = "Compare SP, PS and ALS over seeds and penalties, in a table and a figure."

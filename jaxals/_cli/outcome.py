@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxals import SweepResult, _files, plot
+from jaxals import SweepResult, plot
 from jaxals._cli.source import suffix
 from jaxals._cli.terminal import counted, table
+from jaxals._tools import files
 from jaxals.plot._records import quantile
 
 _RHO = "\N{GREEK SMALL LETTER RHO}"
@@ -93,7 +94,7 @@ class Outcome:
             frameon=False,
             title=f"medians of {seeds}; bands from 10% to 90%",
         )
-        with _files.whole(path) as file:
+        with files.whole(path) as file:
             figure.savefig(file, format=suffix(path)[1:])
 
     def _curves(self, ax: Any) -> None:

@@ -5,20 +5,20 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from jaxals import _files
 from jaxals._cli.pacing import Pace
 from jaxals._cli.terminal import say
+from jaxals._tools import files
 
 _PLAN = "plan.json"
 
 
 def prepare(name: str) -> Path:
     """Makes the folder, and checks that it can be written."""
-    folder = _files.as_path(name, "--checkpoint")
+    folder = files.as_path(name, "--checkpoint")
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"--checkpoint names a folder, but {name} is a file; choose another name")
     folder.mkdir(exist_ok=True)
-    _files.check_writable(folder / _PLAN)
+    files.check_writable(folder / _PLAN)
     return folder
 
 
@@ -27,7 +27,7 @@ def pace(folder: Path, settings: dict[str, Any], choose: Callable[[], Pace]) -> 
     path = folder / _PLAN
     if not path.exists():
         chosen = choose()
-        with _files.whole(path) as file:
+        with files.whole(path) as file:
             file.write(json.dumps({"settings": settings, "pace": chosen}).encode())
         return chosen
     try:

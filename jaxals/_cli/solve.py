@@ -11,9 +11,9 @@ import numpy as np
 import scipy.io
 
 import jaxals
-from jaxals import _files
 from jaxals._cli import source
 from jaxals._cli.terminal import counted, real, say, show, whole
+from jaxals._tools import files
 
 SUMMARY = "Solve Ax = b, or a least-squares problem."
 
@@ -130,7 +130,7 @@ def _listed(x: np.ndarray) -> Any:
 
 def _write(path: str, x: np.ndarray) -> None:
     suffix, columns = source.suffix(path), x.reshape(len(x), -1)
-    with _files.whole(path) as file:
+    with files.whole(path) as file:
         if suffix == ".npy":
             np.save(file, x)
         elif suffix == ".mtx":

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxals import _files, io, problems
+from jaxals import io, problems
 from jaxals._cli.terminal import printable, say, whole
+from jaxals._tools import files
 
 _SWITCH = argparse.BooleanOptionalAction
 
@@ -67,10 +68,10 @@ def check_output(path: str, arguments: argparse.Namespace, suffixes: tuple[str, 
     """Refuses, before any work, an output that cannot be written or would replace an input."""
     if suffix(path) not in suffixes:
         raise ValueError(f"cannot write {path!r}: its name must end in {', '.join(suffixes)}")
-    _files.check_writable(path)
-    target = _files.as_path(path)
+    files.check_writable(path)
+    target = files.as_path(path)
     for given in filter(None, (arguments.source, arguments.rhs)):
-        source = _files.as_path(given)
+        source = files.as_path(given)
         if target.exists() and source.exists() and target.samefile(source):
             raise ValueError(f"cannot write {path}: it is an input; choose another name")
 
@@ -87,7 +88,7 @@ def read(arguments: argparse.Namespace) -> Data:
     of_rhs = _given(arguments, *(f"rhs_{name}" for name in _BOTH))
     if arguments.rhs is None and (idle := [name for name in of_rhs if name not in about_b]):
         raise ValueError(f"--{_dashed(idle[0])} describes the file of --rhs, but there is none")
-    path = _files.as_path(arguments.source, "SOURCE")
+    path = files.as_path(arguments.source, "SOURCE")
     if os.path.lexists(path) and not path.is_dir():
         options.setdefault("find_rhs", arguments.rhs is None and not arguments.plant)
         name, (A, b), made = printable(path.name), io.load(path, report=say, **options), False
@@ -125,7 +126,7 @@ def _rhs(arguments: argparse.Namespace, own: dict[str, Any], A: Any) -> np.ndarr
         """The reader's advice names SOURCE's flags."""
         return re.sub(rf"\(--(no-)?({'|'.join(map(_dashed, _BOTH))})\b", r"(--\1rhs-\2", message)
 
-    path = _files.as_path(arguments.rhs, "--rhs")
+    path = files.as_path(arguments.rhs, "--rhs")
     try:
         b = io.load_rhs(path, report=lambda message: say(reworded(message)), **options)
     except ValueError as error:

@@ -5,7 +5,7 @@ import math
 import sys
 from collections.abc import Callable, Sequence
 
-from jaxals import _checks
+from jaxals._tools import checks
 
 
 def printable(text: str) -> str:
@@ -46,7 +46,7 @@ def real(interval: str) -> Callable[[str], float]:
     def number(text: str) -> float:
         value = float(text)
         try:
-            return float(_checks.scalar("it", value, interval))
+            return float(checks.scalar("it", value, interval))
         except ValueError as error:
             raise argparse.ArgumentTypeError(str(error)) from None
 

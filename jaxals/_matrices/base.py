@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxals._pytree import PyTree, at
-from jaxals._transforms import differentiated_as
+from jaxals._tools.derivatives import differentiated_as
+from jaxals._tools.pytree import PyTree, at
 
 
 class Operator(PyTree, abc.ABC):

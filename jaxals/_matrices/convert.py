@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jaxals import _checks
 from jaxals._matrices.base import Matrix
 from jaxals._matrices.dense import Dense
 from jaxals._matrices.layout import compress
 from jaxals._matrices.sparse import Sparse
-from jaxals._pytree import is_traced
+from jaxals._tools import checks
+from jaxals._tools.pytree import is_traced
 
 
 def _is_jax_sparse(A: Any) -> bool:
@@ -29,7 +29,7 @@ def is_sparse(A: Any) -> bool:
 
 def _dtype(name: str, value: Any) -> Any:
     typed = is_sparse(value) or isinstance(value, Matrix)
-    return value.dtype if typed else _checks.numbers(name, value).dtype
+    return value.dtype if typed else checks.numbers(name, value).dtype
 
 
 def common_dtype(**data: Any) -> Any:
@@ -40,9 +40,9 @@ def common_dtype(**data: Any) -> Any:
         is_complex |= bool(jnp.issubdtype(dtype, jnp.complexfloating))
         if jnp.issubdtype(dtype, jnp.inexact) and not isinstance(value, list | tuple):
             widths[name] = jnp.finfo(dtype).bits
-    available = 64 if _checks.x64() else 32
+    available = 64 if checks.x64() else 32
     if wide := [name for name, bits in widths.items() if bits > 32 == available]:
-        _checks.warn(
+        checks.warn(
             f"{' and '.join(wide)}: double precision is rounded to single, because jax_enable_x64 "
             "is off. Call jaxals.configure() first, or pass float32 data."
         )
@@ -58,15 +58,15 @@ def as_matrix(A: Any, dtype: Any) -> Matrix:
     if isinstance(A, Sparse):
         return A.replace(values=A.values.astype(dtype))
     if not is_sparse(A):
-        A = _checks.numbers("A", A)
+        A = checks.numbers("A", A)
     if len(A.shape) != 2:
         raise ValueError(f"A must be a matrix, with 2 dimensions, got shape {A.shape}")
     if 0 in A.shape:
         raise ValueError(f"A is empty: it has shape {A.shape}")
     if not is_sparse(A):
-        return Dense(_checks.cast("A", _with_automatic_sharding(A), dtype))
+        return Dense(checks.cast("A", _with_automatic_sharding(A), dtype))
     rows, columns, values = _triples(A)
-    values, layout = compress(rows, columns, _checks.cast("A", values, dtype), A.shape)
+    values, layout = compress(rows, columns, checks.cast("A", values, dtype), A.shape)
     return Sparse(values, layout, A.shape[1])
 
 
@@ -76,9 +76,9 @@ def as_system_data(A: Any, b: Any, **geometry: Any) -> tuple[Matrix, jax.Array]:
     if any(v is not None and _dtype(name, v).kind == "c" for name, v in geometry.items()):
         dtype = np.promote_types(dtype, np.complex64)
     matrix = as_matrix(A, dtype)
-    b = _with_automatic_sharding(_checks.numbers("b", b))
-    b = _checks.vector("b", b, matrix.shape[0], dtype, "one entry for each row of A")
-    top, limits = _checks.magnitude("A", matrix.stored), np.finfo(dtype)
+    b = _with_automatic_sharding(checks.numbers("b", b))
+    b = checks.vector("b", b, matrix.shape[0], dtype, "one entry for each row of A")
+    top, limits = checks.magnitude("A", matrix.stored), np.finfo(dtype)
     low = float(limits.tiny / limits.eps) ** 0.5
     high = (float(limits.max) / matrix.stored.size) ** 0.5
     if top and not low < top < high:

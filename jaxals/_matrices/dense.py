@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxals._matrices.base import Matrix
-from jaxals._pytree import at, static
-from jaxals._transforms import clipped, squared
+from jaxals._tools.arithmetic import clipped, squared
+from jaxals._tools.pytree import at, static
 
 
 class Dense(Matrix):

@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from jaxals import _checks
 from jaxals._matrices.base import Matrix
 from jaxals._matrices.convert import as_matrix, is_sparse
-from jaxals._pytree import PyTree, is_traced
+from jaxals._tools import checks
+from jaxals._tools.pytree import PyTree, is_traced
 
 _FACTOR_LIMIT = 2048  # above this order, factoring A to check it would cost more than solving
 
@@ -109,7 +109,7 @@ def _asymmetry(dtype: Any) -> float:
 def _hermitian(name: str, value: Any, order: int, dtype: Any) -> jax.Array:
     if is_sparse(value):
         value = _diagonal_or_dense(as_matrix(value, dtype))
-    array = _checks.cast(name, value, dtype)
+    array = checks.cast(name, value, dtype)
     if array.shape not in ((), (order,), (order, order)):
         raise ValueError(
             f"{name} must have shape ({order}, {order}), or ({order},) for a diagonal, "

@@ -11,8 +11,10 @@ from jax import lax
 
 from jaxals._matrices.base import Matrix, add_at
 from jaxals._matrices.layout import Layout, compress
-from jaxals._pytree import at, is_traced, static
-from jaxals._transforms import clipped, differentiated_as, largest, squared
+from jaxals._tools.arithmetic import clipped, squared
+from jaxals._tools.batching import largest
+from jaxals._tools.derivatives import differentiated_as
+from jaxals._tools.pytree import at, is_traced, static
 
 
 class Piece(NamedTuple):

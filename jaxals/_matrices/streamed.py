@@ -12,7 +12,7 @@ from jax import lax
 from jaxals._matrices.base import Operator
 from jaxals._matrices.host import Host
 from jaxals._matrices.views import Adjoint
-from jaxals._pytree import static
+from jaxals._tools.pytree import static
 
 _HOSTS: weakref.WeakValueDictionary[int, Host] = weakref.WeakValueDictionary()
 _TICKETS = itertools.count()

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxals import _checks
 from jaxals._methods.method import Method
-from jaxals._pytree import as_pytree, is_traced
+from jaxals._tools import checks
+from jaxals._tools.pytree import as_pytree, is_traced
 from jaxals.sampling import Sampler, uniform
 
 RANGES = {
@@ -115,13 +115,13 @@ def _method(name: str, rho: Any, c: Any, sampler: Sampler | None, options: Optio
         relaxation=_number("relaxation", options.get("relaxation", 1.0)),
         momentum=None if adaptive or momentum is None else _number("momentum", momentum),
         bounds=_bounds(options.get("bounds")),
-        average=None if average is None else _checks.integer("average", average, least=0),
+        average=None if average is None else checks.integer("average", average, least=0),
         _adaptive_momentum=adaptive,
     )
 
 
 def _number(name: str, value: Any) -> Any:
-    return _checks.scalar(name, value, RANGES[name])
+    return checks.scalar(name, value, RANGES[name])
 
 
 def _bounds(bounds: Any) -> tuple[jax.Array, jax.Array] | None:
@@ -130,7 +130,7 @@ def _bounds(bounds: Any) -> tuple[jax.Array, jax.Array] | None:
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise TypeError(f"bounds must be a pair (lower, upper), got {bounds!r}")
     lower, upper = (
-        _checks.numbers("bounds", default if end is None else end)
+        checks.numbers("bounds", default if end is None else end)
         for end, default in zip(bounds, (-math.inf, math.inf), strict=True)
     )
     if np.iscomplexobj(lower) or np.iscomplexobj(upper):

@@ -9,8 +9,9 @@ from jax import lax
 
 from jaxals._methods import momentum
 from jaxals._methods.state import Iterate
-from jaxals._pytree import at
-from jaxals._transforms import clipped, largest
+from jaxals._tools.arithmetic import clipped
+from jaxals._tools.batching import largest
+from jaxals._tools.pytree import at
 from jaxals.sketches import System
 
 if TYPE_CHECKING:

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxals import _checks
 from jaxals._methods import iteration, momentum, penalty
 from jaxals._methods.state import STALE, Info, Iterate, State
-from jaxals._pytree import PyTree, at, is_traced, static
-from jaxals._transforms import clipped
+from jaxals._tools import checks
+from jaxals._tools.arithmetic import clipped
+from jaxals._tools.pytree import PyTree, at, is_traced, static
 from jaxals.sampling import Sampler, Tick
 from jaxals.sketches import System
 
@@ -58,7 +58,7 @@ class Method(PyTree):
             z0: The first dual variable of ALS, of shape (p,). None is zero.
         """
         self._check(system)
-        state = _init(self, system, _checks.key(key), *self._start(system, x0, z0))
+        state = _init(self, system, checks.key(key), *self._start(system, x0, z0))
         if callable(self.rho) and not is_traced(state.rho) and not state.rho > 0:
             raise ValueError(f"rho must be positive, but the schedule starts at {state.rho}")
         return state
@@ -84,13 +84,11 @@ class Method(PyTree):
         """Checks x0 and z0."""
         dtype, n = system.b.dtype, system.A.shape[1]
         if x0 is not None:
-            x0 = _checks.vector("x0", x0, n, dtype, "one entry for each column of A")
+            x0 = checks.vector("x0", x0, n, dtype, "one entry for each column of A")
         if z0 is not None:
-            z0 = _checks.vector("z0", z0, system.p, dtype, "the sketch size p")
+            z0 = checks.vector("z0", z0, system.p, dtype, "the sketch size p")
             if self.name != "als" and not is_traced(z0) and np.asarray(z0).any():
-                _checks.warn(
-                    f"z0 is ignored: only als has a dual variable, and this is {self.name}"
-                )
+                checks.warn(f"z0 is ignored: only als has a dual variable, and this is {self.name}")
         return x0, z0 if self.name == "als" else None
 
     def _check(self, system: System, *states: State) -> None:
@@ -176,7 +174,7 @@ def _init(method: Method, system: System, key: jax.Array, x0: Any, z0: Any) -> S
     if method.bounds is not None:
         x = clipped(x, *(end.astype(dtype) for end in method.bounds))
     it = _first_iterate(method, system, x, jnp.zeros(system.p, dtype) if z0 is None else z0)
-    count = jnp.zeros((), jnp.int64 if _checks.x64() else jnp.uint32)
+    count = jnp.zeros((), jnp.int64 if checks.x64() else jnp.uint32)
     laps = jnp.uint32(0)
     if callable(method.rho):
         rho = penalty.scheduled(method.rho, jnp.asarray(method.c, real), count, laps)

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxals._methods.state import Iterate
-from jaxals._transforms import squared
+from jaxals._tools.arithmetic import squared
 from jaxals.sketches import System
 
 

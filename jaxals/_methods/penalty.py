@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxals import _checks
-from jaxals._pytree import PyTree, is_traced, static
+from jaxals._tools import checks
+from jaxals._tools.pytree import PyTree, is_traced, static
 
 
 def _moderate(rho: jax.Array) -> jax.Array:
@@ -71,10 +71,10 @@ def schedule(steps: Any, values: Any) -> Schedule:
     It is geometric between the steps and constant outside them. Unlike an optax schedule its
     values are leaves, so `tune` can learn them and new ones never recompile.
     """
-    knots = tuple(_checks.integer("steps", step, least=0) for step in np.atleast_1d(steps))
+    knots = tuple(checks.integer("steps", step, least=0) for step in np.atleast_1d(steps))
     if not knots or (np.diff(knots) <= 0).any():
         raise ValueError(f"steps must rise and not be empty, got {knots}")
-    values = _checks.vector("values", values, len(knots), jnp.result_type(float), "one a step")
+    values = checks.vector("values", values, len(knots), jnp.result_type(float), "one a step")
     if not is_traced(values) and np.asarray(values).min() <= 0:
         raise ValueError(f"values must be positive, got {np.asarray(values).min()}")
     return Schedule(values, knots)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from jaxals._pytree import PyTree
+from jaxals._tools.pytree import PyTree
 
 STALE = 2**30  # an age at which a kept residual is recomputed at once
 

@@ -19,10 +19,10 @@ from jax.ad_checkpoint import checkpoint_name
 
 from jaxals._matrices import Dense
 from jaxals._matrices.dense import row_times
-from jaxals._pytree import at
 from jaxals._run import lookahead
-from jaxals._transforms import partial_jvp, with_jvp
-from jaxals._transposed import linear_map
+from jaxals._tools.derivatives import partial_jvp, with_jvp
+from jaxals._tools.linear_map import linear_map
+from jaxals._tools.pytree import at
 
 KEEP_PATH = jax.checkpoint_policies.save_only_these_names("path")
 

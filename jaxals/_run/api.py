@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxals import _blas, _checks
 from jaxals._methods import Method, State, check_method
-from jaxals._pytree import as_pytree, is_traced
 from jaxals._run.loops import Runner
+from jaxals._tools import blas, checks
+from jaxals._tools.pytree import as_pytree, is_traced
 from jaxals.sketches import System
 
 
@@ -42,8 +42,8 @@ def run(
     """
     check_method(method)
     method._check(system, state)
-    steps, every = _checks.integer("steps", steps, least=0), _checks.integer("every", every)
-    with _blas.one_thread(system._factors_as_it_goes):
+    steps, every = checks.integer("steps", steps, least=0), checks.integer("every", every)
+    with blas.one_thread(system._factors_as_it_goes):
         state, history = _run(method, system, state, checked_record(record), steps, every)
         warn_unless_finite(state)
     return state, history
@@ -71,11 +71,11 @@ def warn_unless_finite(state: State) -> None:
     if is_traced((state.x, state.rho)) or not getattr(state.x, "is_fully_addressable", True):
         return
     if not np.isfinite(state.x).all():
-        _checks.warn(
+        checks.warn(
             "x is not finite: the iteration diverged or met NaN. Check the momentum, the "
             "schedule, any data built under jit, that a sampler's indices are below q, and that A "
             "suits the family.",
             RuntimeWarning,
         )
     elif (np.asarray(state.rho) < 0).any():
-        _checks.warn("the schedule made rho negative, which counts as 0", RuntimeWarning)
+        checks.warn("the schedule made rho negative, which counts as 0", RuntimeWarning)

@@ -16,8 +16,8 @@ from jax import lax
 
 from jaxals._matrices import Dense
 from jaxals._methods import Method, iteration
-from jaxals._pytree import at
-from jaxals._transforms import differentiated_as
+from jaxals._tools.derivatives import differentiated_as
+from jaxals._tools.pytree import at
 from jaxals.sketches import System
 from jaxals.sketches._rows import Rows
 

@@ -16,9 +16,9 @@ from jax import lax
 from jaxals._methods import Method, State, iteration, penalty
 from jaxals._methods.method import Clock, conformed
 from jaxals._methods.state import Iterate
-from jaxals._pytree import PyTree, at, nbytes, static
 from jaxals._run import adjoint, lookahead, tracking
 from jaxals._run.walk import Carry, Plan, eager, walk
+from jaxals._tools.pytree import PyTree, at, nbytes, static
 from jaxals.sampling import Tick
 from jaxals.sketches import System
 

@@ -11,9 +11,9 @@ from jax import lax
 from jaxals._matrices import Matrix
 from jaxals._methods import Method, iteration
 from jaxals._methods.state import Iterate
-from jaxals._pytree import at
 from jaxals._run import adjoint, lookahead
-from jaxals._transforms import differentiated_as
+from jaxals._tools.derivatives import differentiated_as
+from jaxals._tools.pytree import at
 from jaxals.sketches import System
 
 

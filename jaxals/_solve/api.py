@@ -5,12 +5,12 @@ from typing import Any
 
 import jax
 
-from jaxals import _checks
 from jaxals._methods import Method, check_method
-from jaxals._progress import Progress
 from jaxals._solve.driver import drive
 from jaxals._solve.request import Request
 from jaxals._solve.result import Solution
+from jaxals._tools import checks
+from jaxals._tools.progress import Progress
 from jaxals.sketches import System
 
 _POSITIVE = ("pos", "positive definite")
@@ -80,7 +80,7 @@ def lstsq(
     runs on `sketches.columns` unless `sketch` says otherwise, and with a ridge the family gets A
     stacked on sqrt(ridge) I; `jaxals.ridge(1 / ridge)` runs on the rows of A itself.
     """
-    ridge = _checks.scalar("ridge", ridge, "[0, inf)")
+    ridge = checks.scalar("ridge", ridge, "[0, inf)")
     request = _request(ridge, rtol, atol, max_steps, assume_a, method, sketch, key)
     return drive(A, b, x0, request.replace(positive=False), progress)
 
@@ -105,15 +105,15 @@ def _request(
             f"got {type(sketch).__name__}"
         )
     if max_steps is not None and not isinstance(max_steps, jax.core.Tracer):
-        most = 2**62 if _checks.x64() else 2**30
-        max_steps = min(_checks.integer("max_steps", max_steps, least=0), most)
+        most = 2**62 if checks.x64() else 2**30
+        max_steps = min(checks.integer("max_steps", max_steps, least=0), most)
     return Request(
         ridge=None if isinstance(ridge, float) and ridge == 0 else ridge,
-        rtol=_checks.scalar("rtol", rtol, "[0, inf)"),
-        atol=_checks.scalar("atol", atol, "[0, inf)"),
+        rtol=checks.scalar("rtol", rtol, "[0, inf)"),
+        atol=checks.scalar("atol", atol, "[0, inf)"),
         max_steps=max_steps,
         method=method,
-        key=jax.random.key(0) if key is None else _checks.key(key),
+        key=jax.random.key(0) if key is None else checks.key(key),
         sketch=sketch,
         positive=assume_a in _POSITIVE,
         least_squares=ridge is not None,

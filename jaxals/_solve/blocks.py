@@ -8,17 +8,18 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxals import _random, sampling
+from jaxals import sampling
 from jaxals._methods import Method, iteration, ps
 from jaxals._methods.method import _first_iterate
 from jaxals._methods.state import Iterate
-from jaxals._pytree import PyTree, static
 from jaxals._solve import judge, pacing, pool
 from jaxals._solve.goal import Goal, each, norms
 from jaxals._solve.judge import Verdict
 from jaxals._solve.pool import Pool, Task
 from jaxals._solve.stages import Stage
-from jaxals._transforms import largest
+from jaxals._tools import draws
+from jaxals._tools.batching import largest
+from jaxals._tools.pytree import PyTree, static
 
 _FAST = 1e-2  # a round that cuts the residual by this keeps its block size
 _STRIDE = 4  # the most passes over the lines between two estimates
@@ -97,7 +98,7 @@ def _round(
     task: Task, goal: Goal, key: jax.Array, limit: Any, verdict: Verdict, its: Iterate, stage: Stage
 ) -> tuple[Verdict, Iterate, jax.Array]:
     """Draws a pool, steps until its estimate says to look or to draw again, and checks."""
-    words = _random.block(_random.words_of(key), 0, verdict.clock.astype(jnp.uint32))
+    words = draws.block(draws.words_of(key), 0, verdict.clock.astype(jnp.uint32))
     table = pool.draw_table(words, stage, task.lines.shape[0], task.lines.sparse)
     if stage.sampled:
         table = lax.cond(

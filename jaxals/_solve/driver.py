@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxals import _blas
 from jaxals._matrices import Operator
 from jaxals._matrices.streamed import Streamed
-from jaxals._progress import Progress, reporter
-from jaxals._pytree import is_traced
 from jaxals._solve import automatic, implicit, inputs, manual
 from jaxals._solve.blocks import Settings
 from jaxals._solve.goal import Goal, unit_scale
 from jaxals._solve.judge import Verdict
 from jaxals._solve.request import Request
 from jaxals._solve.result import Solution, Status
-from jaxals._transforms import differentiated_as
+from jaxals._tools import blas
+from jaxals._tools.derivatives import differentiated_as
+from jaxals._tools.progress import Progress, reporter
+from jaxals._tools.pytree import is_traced
 
 
 def drive(A: Any, b: Any, x0: Any, request: Request, progress: Progress) -> Solution:
@@ -35,7 +35,7 @@ def drive(A: Any, b: Any, x0: Any, request: Request, progress: Progress) -> Solu
     B, X0, t, scaled = _scaled(data.B, data.X0, a, request.replace(sketch=None), request.automatic)
     scaled = scaled.replace(sketch=request.sketch)
 
-    with _blas.one_thread(), reporter(False if traced else progress, "solve") as report:
+    with blas.one_thread(), reporter(False if traced else progress, "solve") as report:
         fast = functools.partial(_solve, watch=_Watch(report))
         solver = differentiated_as(_with_derivative, fast) if traced else fast
         solution = _unscaled(solver(matrix, B, X0, scaled), a, t, data.single)

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxals._matrices import Operator
-from jaxals._pytree import PyTree, static
-from jaxals._transforms import squared
+from jaxals._tools.arithmetic import squared
+from jaxals._tools.pytree import PyTree, static
 
 
 def each(function: Callable[..., Any], *batches: Any) -> Any:

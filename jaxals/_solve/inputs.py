@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxals import _checks, _matrices
+from jaxals import _matrices
 from jaxals._matrices import Matrix, Operator
 from jaxals._matrices.host import Host
 from jaxals._matrices.streamed import Generated, Streamed
-from jaxals._pytree import as_pytree, is_traced
 from jaxals._solve.goal import unit_scale
+from jaxals._tools import checks
+from jaxals._tools.pytree import as_pytree, is_traced
 
 _COPY_BYTES = 2**25  # a NumPy array larger than this is read in place
 _SAMPLE = 64  # the rows that stand for a matrix which is not read whole
@@ -29,8 +30,8 @@ class Inputs(NamedTuple):
 
 def gather(A: Any, b: Any, x0: Any, *, in_place: bool, traced: bool) -> Inputs:
     """Checks the data. With `in_place`, a large NumPy array is not copied."""
-    b, host = _checks.numbers("b", b) if not isinstance(b, list | tuple) else b, None
-    shape = _checks.numbers("b", b).shape
+    b, host = checks.numbers("b", b) if not isinstance(b, list | tuple) else b, None
+    shape = checks.numbers("b", b).shape
     if len(shape) not in (1, 2) or 0 in shape:
         raise ValueError(f"b must be a vector, or a matrix of right-hand sides, got shape {shape}")
     if callable(A):
@@ -45,7 +46,7 @@ def gather(A: Any, b: Any, x0: Any, *, in_place: bool, traced: bool) -> Inputs:
         raise ValueError(f"b must have {m} rows, one for each row of A, got shape {shape}")
     B, X0 = _as_rows("b", b, operator.dtype), None
     if x0 is not None:
-        if (found := _checks.numbers("x0", x0).shape) not in ((n,), (n, *shape[1:])):
+        if (found := checks.numbers("x0", x0).shape) not in ((n,), (n, *shape[1:])):
             raise ValueError(f"x0 must have shape {(n, *shape[1:])}, like x, got shape {found}")
         X0 = jnp.broadcast_to(_as_rows("x0", x0, operator.dtype), (len(B), n))
     return Inputs(operator, B, X0, host, len(shape) == 1)
@@ -57,8 +58,8 @@ def _is_large(A: Any) -> bool:
 
 
 def _as_rows(name: str, value: Any, dtype: Any) -> jax.Array:
-    array = _checks.numbers(name, value)
-    return _checks.cast(name, array[None] if array.ndim == 1 else array.T, dtype)
+    array = checks.numbers(name, value)
+    return checks.cast(name, array[None] if array.ndim == 1 else array.T, dtype)
 
 
 def _from_function(function: Any, b: Any, m: int, traced: bool) -> tuple[Operator, Host | None]:
@@ -70,7 +71,7 @@ def _from_function(function: Any, b: Any, m: int, traced: bool) -> tuple[Operato
     try:
         rows, traceable = jax.eval_shape(lambda i: jnp.asarray(function(i)), indices), True
     except Exception:  # NumPy code fails on a tracer in many ways; a real fault recurs just below
-        rows, traceable = _checks.numbers("A", function(indices)), False
+        rows, traceable = checks.numbers("A", function(indices)), False
     if rows.ndim != 2 or rows.shape[0] != len(indices) or rows.shape[1] == 0:
         raise ValueError(
             f"A must return one row for each number that it is given: shape ({len(indices)}, n) "
@@ -100,7 +101,7 @@ def normalised(inputs: Inputs, ridge: Any) -> tuple[Operator, Any]:
         entries = A.stored if isinstance(A, Matrix) else A.read(jnp.asarray(_spread(A.shape[0])))
     if host is not None and host.error is not None:
         raise host.error
-    size = _checks.magnitude("A", entries)
+    size = checks.magnitude("A", entries)
     if size is not None and isinstance(ridge, float):
         size = max(size, ridge**0.5)
     limit = 2.0 ** (np.finfo(A.dtype).maxexp // 8)
@@ -143,4 +144,4 @@ def explain_failure(inputs: Inputs) -> None:
     for suspect in host.by_bands(lambda _, band: band.ravel()[np.isfinite(band).argmin(), None]):
         if host.error is not None:
             raise host.error
-        _checks.magnitude("A", suspect)
+        checks.magnitude("A", suspect)

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxals._pytree import is_traced
 from jaxals._solve.goal import Goal, norms
 from jaxals._solve.result import Status
-from jaxals._transforms import largest
+from jaxals._tools.batching import largest
+from jaxals._tools.pytree import is_traced
 
 RUNNING = -1
 _GAIN = 0.9  # the fall in the residual that counts as progress

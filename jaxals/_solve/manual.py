@@ -10,7 +10,6 @@ from jax import lax
 from jaxals import sketches
 from jaxals._matrices import Operator
 from jaxals._methods import Method, State, sp
-from jaxals._pytree import is_traced
 from jaxals._run import Runner
 from jaxals._solve import judge
 from jaxals._solve.automatic import Outcome
@@ -18,7 +17,8 @@ from jaxals._solve.blocks import Settings
 from jaxals._solve.goal import Goal, set_goal
 from jaxals._solve.judge import Verdict
 from jaxals._solve.request import Request
-from jaxals._transforms import largest
+from jaxals._tools.batching import largest
+from jaxals._tools.pytree import is_traced
 from jaxals.sketches import System
 
 _CHUNK = 128

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxals import _random
 from jaxals._matrices import Dense, Operator
 from jaxals._matrices.views import Adjoint
-from jaxals._pytree import PyTree, at, static
 from jaxals._solve.stages import Stage, plan
+from jaxals._tools import draws
+from jaxals._tools.pytree import PyTree, at, static
 from jaxals.sketches import System
 from jaxals.sketches._columns import Columns
 from jaxals.sketches._coordinates import Coordinates
@@ -108,12 +108,12 @@ def draw_table(words: jax.Array, stage: Stage, count: int, sparse: bool) -> jax.
     places = jnp.arange(stage.blocks * stage.size, dtype=jnp.uint32) % count
 
     def layer(number: jax.Array) -> jax.Array:
-        return _random.permuted(_random.block(words, 1, number), places, count)
+        return draws.permuted(draws.block(words, 1, number), places, count)
 
     # In a sparse matrix neighbouring lines tend to be the coupled ones, so two staggered layers
     # keep them together.
     ordered = min(2, stage.layers - 1) if sparse else 0
-    first = _random.index(words, count).astype(jnp.uint32)
+    first = draws.index(words, count).astype(jnp.uint32)
     runs = [(places + first + j * (stage.size // 2)) % count for j in range(ordered)]
     shuffles = jax.vmap(layer)(jnp.arange(stage.layers - ordered, dtype=jnp.uint32))
     layers = [*(run.astype(jnp.int32) for run in runs), shuffles.ravel()]

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 
 from jaxals._methods import Method
-from jaxals._pytree import PyTree, static
+from jaxals._tools.pytree import PyTree, static
 
 
 class Request(PyTree):

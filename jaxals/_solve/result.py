@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxals._pytree import PyTree, is_traced, static
+from jaxals._tools.pytree import PyTree, is_traced, static
 
 
 class Status(enum.IntEnum):

@@ -11,11 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxals import _blas, _checks, _files
 from jaxals._methods import Method, State, check_method
 from jaxals._methods.factories import RANGES, parameters
-from jaxals._progress import Progress, reporter
-from jaxals._pytree import is_key, is_traced
 from jaxals._run import Runner, checked_record, warn_unless_finite
 from jaxals._sweep import devices, execution, settings
 from jaxals._sweep.checkpoint import Checkpoint
@@ -25,6 +22,9 @@ from jaxals._sweep.ledger import Ledger
 from jaxals._sweep.probe import Probe
 from jaxals._sweep.result import SweepResult
 from jaxals._sweep.tasks import Extent, largest_part
+from jaxals._tools import blas, checks, files
+from jaxals._tools.progress import Progress, reporter
+from jaxals._tools.pytree import is_key, is_traced
 from jaxals.sketches import System
 
 
@@ -77,17 +77,17 @@ def sweep(
     """
     check_method(method)
     method._check(system)
-    steps, every = _checks.integer("steps", steps, least=0), _checks.integer("every", every)
-    seeds, key = _checks.integer("seeds", seeds), _checks.key(key)
-    budget = _checks.scalar("memory", memory, "(0, inf)")
+    steps, every = checks.integer("steps", steps, least=0), checks.integer("every", every)
+    seeds, key = checks.integer("seeds", seeds), checks.key(key)
+    budget = checks.scalar("memory", memory, "(0, inf)")
     if keep not in ("all", "moments"):
         raise ValueError(f"keep must be 'all' or 'moments', got {keep!r}")
     if keep == "moments" and record is None:
         raise ValueError("keep='moments' needs record=, or there is nothing to keep")
     if mesh is not None and not isinstance(mesh, jax.sharding.Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}")
-    path = None if checkpoint is None else _files.as_path(checkpoint, "checkpoint")
-    seconds = _checks.scalar("checkpoint_seconds", checkpoint_seconds, "[0, inf]")
+    path = None if checkpoint is None else files.as_path(checkpoint, "checkpoint")
+    seconds = checks.scalar("checkpoint_seconds", checkpoint_seconds, "[0, inf]")
     if callable(method.rho):
         method.init(system, key)  # checks where the schedule starts
     axes = _axes(method, {} if grid is None else grid)
@@ -133,7 +133,7 @@ def sweep(
             header = {"settings": result.settings, "versions": settings.versions()}
             store = Checkpoint(path, seconds, header | {"fingerprint": marks})
             ledger = store.resumed(ledger)
-        quiet = _blas.one_thread(system._factors_as_it_goes)
+        quiet = blas.one_thread(system._factors_as_it_goes)
         with quiet, devices.using(mesh), reporter(progress, "sweep") as report:
             devices.check_agreement(mesh, digest(str((marks, part, ledger.last))))
             writer = store if devices.leads(mesh) else None
@@ -182,11 +182,11 @@ def _axes(method: Method, grid: Mapping[str, Any]) -> dict[str, Any]:
             raise ValueError(
                 f"grid has {name!r}, but this {method.name} has only {', '.join(known)}"
             )
-        values = _checks.numbers(f"grid[{name!r}]", given)
+        values = checks.numbers(f"grid[{name!r}]", given)
         if values.ndim != 1 or values.size == 0:
             raise ValueError(f"grid[{name!r}] must be a vector of values, got shape {values.shape}")
         if not is_traced(values):
-            values = np.array([_checks.scalar(name, v, RANGES[name]) for v in np.asarray(values)])
+            values = np.array([checks.scalar(name, v, RANGES[name]) for v in np.asarray(values)])
         axes[name] = values
     return axes
 

@@ -9,9 +9,10 @@ from typing import Any
 
 import jax
 
-from jaxals import _archive, _files
+from jaxals import _archive
 from jaxals._sweep.ledger import Ledger
 from jaxals._sweep.tasks import Task
+from jaxals._tools import files
 
 _RESULTS = ("values", "means", "totals", "final")
 _FIELDS = (*_RESULTS, "pending", "failed")
@@ -45,7 +46,7 @@ class Checkpoint:
         """Yields a function that saves if it is time to, and saves when the block ends, however."""
         saved, due = ledger.last, 0.0
         if saved is None or saved.share(ledger.whole) < 1:
-            _files.check_writable(self.path)
+            files.check_writable(self.path)
 
         def save() -> None:
             nonlocal saved, due

@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
 from jaxals._archive import on_host
-from jaxals._pytree import is_key
+from jaxals._tools.pytree import is_key
 
 
 def line(mesh: Mesh | None, data: Any, seeds: int) -> Mesh | None:

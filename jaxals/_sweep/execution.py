@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxals._pytree import is_key
 from jaxals._sweep import devices, kernel
 from jaxals._sweep.checkpoint import Checkpoint
 from jaxals._sweep.kernel import Job
 from jaxals._sweep.ledger import Ledger
 from jaxals._sweep.result import averaged_type
 from jaxals._sweep.tasks import Extent, Task, following
-from jaxals._transforms import squared
+from jaxals._tools.arithmetic import squared
+from jaxals._tools.pytree import is_key
 
 
 def at_once(job: Job, points: dict[str, Any], whole: Extent, keep: str) -> Any:

@@ -11,8 +11,8 @@ from jax import lax
 from jaxals._methods import State
 from jaxals._methods.factories import with_parameters
 from jaxals._methods.method import _init
-from jaxals._pytree import PyTree, static
 from jaxals._run import Runner
+from jaxals._tools.pytree import PyTree, static
 
 _TINY = 32  # on the CPU, sketches with fewer entries than this are quicker side by side
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxals._methods import State
-from jaxals._pytree import is_key
 from jaxals._sweep.tasks import Extent, Task
+from jaxals._tools.pytree import is_key
 
 
 @dataclasses.dataclass

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from jaxals._methods import State
-from jaxals._pytree import is_traced, nbytes
 from jaxals._run.loops import _CHUNK_STEPS, _reading
 from jaxals._sweep.kernel import Job
 from jaxals._sweep.tasks import Cost
+from jaxals._tools.pytree import is_traced, nbytes
 
 
 class Probe(NamedTuple):

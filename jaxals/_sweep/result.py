@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxals._methods import State
-from jaxals._pytree import PyTree, static
 from jaxals._sweep.settings import plain
+from jaxals._tools.pytree import PyTree, static
 
 
 def averaged_type(dtype: Any) -> Any:

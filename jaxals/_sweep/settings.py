@@ -11,11 +11,11 @@ import jax
 import jaxlib
 import numpy as np
 
-from jaxals import _checks
 from jaxals._archive import on_host
 from jaxals._methods import Method
 from jaxals._methods.penalty import Schedule
-from jaxals._pytree import is_key
+from jaxals._tools import checks
+from jaxals._tools.pytree import is_key
 from jaxals.sketches import System
 from jaxals.sketches._general import Formed
 
@@ -33,7 +33,7 @@ def versions() -> dict[str, Any]:
         "numpy": np.__version__,
         "python": platform.python_version(),
         "backend": jax.default_backend(),
-        "x64": bool(_checks.x64()),
+        "x64": bool(checks.x64()),
     }
 
 

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxals._process import cores
+from jaxals._tools.process import cores
 
 _CHUNK = 3 * 2**20  # with less, the threads queue for the GIL; with more, they miss the cache
 _THREADS = 8

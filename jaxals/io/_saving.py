@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxals import _archive
 from jaxals._methods import Method, State, check_method
-from jaxals._pytree import is_traced
 from jaxals._sweep import SweepResult, settings
+from jaxals._tools.pytree import is_traced
 from jaxals.sketches import System
 
 

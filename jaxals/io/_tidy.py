@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxals import _files
 from jaxals._archive import label, on_host
 from jaxals._sweep import SweepResult
+from jaxals._tools import files
 
 _CELLS = 2**18  # turned into text at a time
 
@@ -64,7 +64,7 @@ def write_csv(path: str | os.PathLike[str], rows: SweepResult | Mapping[str, Any
     if len({column.shape for column in columns}) != 1 or columns[0].ndim != 1:
         shapes = {name: column.shape for name, column in zip(given, columns, strict=True)}
         raise ValueError(f"the columns must be vectors of one length, got {shapes}")
-    with _files.whole(path) as file:
+    with files.whole(path) as file:
         writer = csv.writer(codecs.getwriter("utf-8")(file, "backslashreplace"))
         writer.writerow(map(_cell, given))
         height = max(1, _CELLS // len(columns))

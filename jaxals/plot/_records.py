@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxals import _checks
 from jaxals._sweep import SweepResult
+from jaxals._tools import checks
 
 Select = Callable[[Any], Any] | None
 
@@ -74,7 +74,7 @@ def steps_to(result: SweepResult, tolerance: float, *, select: Select = None) ->
     Returns:
         A NumPy array of shape (*grid, seeds).
     """
-    tolerance = _checks.scalar("tolerance", tolerance, "(0, inf)")
+    tolerance = checks.scalar("tolerance", tolerance, "(0, inf)")
     values, steps = one_number(checked(result), result.values, select, seeds=True), result.steps
     below, steps = values <= tolerance, np.asarray(steps)
     after = below.argmax(axis=-1)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
-from jaxals._checks import integer
+from jaxals._tools.checks import integer
 
 SPARSE_ENTRY_BYTES = 48  # values, two indices and the copies made on the way to CSR
 

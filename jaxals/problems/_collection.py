@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
-from jaxals._checks import integer
+from jaxals._tools.checks import integer
 from jaxals.problems._arguments import SPARSE_ENTRY_BYTES, require_memory
 from jaxals.problems._problem import Problem, planted
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from jaxals._checks import integer
+from jaxals._tools.checks import integer
 from jaxals.problems._arguments import finite, inexact, number, require_memory, stream
 from jaxals.problems._problem import Problem, planted
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 from scipy import sparse
 
-from jaxals._checks import integer
+from jaxals._tools.checks import integer
 from jaxals.problems._arguments import SPARSE_ENTRY_BYTES, finite, inexact, require_memory
 from jaxals.problems._problem import Problem, with_solution
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxals import _checks, _random
-from jaxals._pytree import at, static
-from jaxals._transforms import folded
+from jaxals._tools import checks, draws
+from jaxals._tools.arithmetic import folded
+from jaxals._tools.pytree import at, static
 from jaxals.sampling._sampler import Sampler, Scores, Tick, length, words
 from jaxals.sketches import System
 
@@ -58,7 +58,7 @@ class Capped(Sampler):
         theta = jnp.asarray(self.theta, f.dtype)
         level = theta * _expected_best(f, self.tau1) + (1 - theta) * _expected_best(f, self.tau2)
         # With ties, rounding can lift the level above every loss.
-        return _random.weighted(drawn, jnp.where(f >= jnp.minimum(level, _top(f)), f, 0))
+        return draws.weighted(drawn, jnp.where(f >= jnp.minimum(level, _top(f)), f, 0))
 
     def _budget(self, system: System) -> int:
         return self.memory
@@ -76,7 +76,7 @@ class Quantile(Sampler):
         _at_most_q(system, tau=self.tau)
 
     def draw(self, system: System, tick: Tick) -> tuple[jax.Array | None, jax.Array]:
-        return _candidates(system, tick, self.tau), _random.block(words(tick), 0, 0)
+        return _candidates(system, tick, self.tau), draws.block(words(tick), 0, 0)
 
     def choose(self, system: System, drawn: Any, scores: Scores) -> jax.Array:
         candidates, random = drawn
@@ -86,7 +86,7 @@ class Quantile(Sampler):
         live = (sizes if candidates is None else sizes[candidates]) > 0
         rank = jnp.ceil(self.level * live.sum(dtype=distances.dtype)).astype(jnp.int32)
         limit = at(jnp.sort(jnp.where(live, distances, jnp.inf)), jnp.maximum(rank - 1, 0))
-        chosen = _random.weighted(random, (live & (distances <= limit)).astype(distances.dtype))
+        chosen = draws.weighted(random, (live & (distances <= limit)).astype(distances.dtype))
         return chosen if candidates is None else at(candidates, chosen)
 
     def _budget(self, system: System) -> int:
@@ -103,7 +103,7 @@ def _at_most_q(system: System, **sizes: int | None) -> None:
 
 def _candidates(system: System, tick: Tick, tau: int | None) -> jax.Array | None:
     q = length(system)
-    return None if tau is None or tau == q else _random.subset(words(tick), tau, q)
+    return None if tau is None or tau == q else draws.subset(words(tick), tau, q)
 
 
 def _top(f: jax.Array) -> jax.Array:
@@ -129,11 +129,11 @@ def _expected_best(f: jax.Array, tau: int | None) -> jax.Array:
 
 
 def _size(name: str, tau: Any) -> int | None:
-    return None if tau is None else _checks.integer(name, tau)
+    return None if tau is None else checks.integer(name, tau)
 
 
 def _memory(memory: Any) -> int:
-    return math.floor(_checks.scalar("memory", memory, "[0, inf)"))
+    return math.floor(checks.scalar("memory", memory, "[0, inf)"))
 
 
 def greedy(tau: int | None = None, *, memory: int = _MEMORY) -> Sampler:
@@ -158,7 +158,7 @@ def capped(
     E_tau is the mean loss under `greedy(tau)`: E_1 is the mean of the losses and E_q, written
     None, their maximum. Any other tau costs a sort at each step. `memory` is that of `greedy`.
     """
-    theta = _checks.scalar("theta", theta, "[0, 1]")
+    theta = checks.scalar("theta", theta, "[0, 1]")
     return Capped(theta, _size("tau1", tau1), _size("tau2", tau2), _memory(memory))
 
 
@@ -169,5 +169,5 @@ def quantile(level: float = 0.7, tau: int | None = None, *, memory: int = _MEMOR
     nearest to x, and takes one of those at random. Keep `level` well below the fraction of sound
     rows. A step costs tau sketches and a sort. `memory` is that of `greedy`.
     """
-    level = float(_checks.scalar("level", level, "(0, 1]"))
+    level = float(checks.scalar("level", level, "(0, 1]"))
     return Quantile(level, _size("tau", tau), _memory(memory))

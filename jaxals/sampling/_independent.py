@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxals import _checks, _random
-from jaxals._pytree import is_traced
+from jaxals._tools import checks, draws
+from jaxals._tools.pytree import is_traced
 from jaxals.sampling._sampler import Sampler, Tick, length, words
 from jaxals.sketches import System
 
@@ -19,7 +19,7 @@ class Uniform(Sampler):
         """Applies to every family."""
 
     def draw(self, system: System, tick: Tick) -> Any:
-        return system.draw(tick.key) if system.q is None else _random.index(words(tick), system.q)
+        return system.draw(tick.key) if system.q is None else draws.index(words(tick), system.q)
 
     def probabilities(self, system: System, d: jax.Array) -> jax.Array | None:
         return None if system.q is None else jnp.full(system.q, 1 / system.q, system.b.real.dtype)
@@ -42,9 +42,9 @@ class Convenient(Sampler):
 
     def draw(self, system: System, tick: Tick) -> jax.Array:
         q, tables, random = length(system), _tables(system), words(tick)
-        coin = _random.fraction(_random.block(random, 0, 0)[0], tick.d.dtype)
+        coin = draws.fraction(draws.block(random, 0, 0)[0], tick.d.dtype)
         evenly = coin * (tick.d + tables.total / q) < tick.d
-        return jnp.where(evenly, _random.index(random, q), tables.by_size.draw(random))
+        return jnp.where(evenly, draws.index(random, q), tables.by_size.draw(random))
 
     def probabilities(self, system: System, d: jax.Array) -> jax.Array:
         return _normalised(d + _tables(system).sizes)
@@ -54,7 +54,7 @@ class Weighted(Sampler):
     """In proportion to given weights."""
 
     weights: jax.Array
-    _table: _random.Table
+    _table: draws.Table
 
     def check(self, system: System) -> None:
         super().check(system)
@@ -71,7 +71,7 @@ class Weighted(Sampler):
 
     def replace(self, **changes: Any) -> Self:
         if "weights" in changes:
-            changes["_table"] = _random.table(changes["weights"])
+            changes["_table"] = draws.table(changes["weights"])
         return super().replace(**changes)
 
 
@@ -106,18 +106,18 @@ def convenient() -> Sampler:
 
 def weighted(p: Any) -> Sampler:
     """Draws sketch i in proportion to p[i]. The q weights need not sum to one; 0 is never drawn."""
-    weights = _checks.numbers("p", p)
+    weights = checks.numbers("p", p)
     if weights.ndim != 1 or weights.size == 0 or np.iscomplexobj(weights):
         raise ValueError(
             f"p must be a real vector of weights, got {weights.dtype} of shape {weights.shape}"
         )
     if not is_traced(weights):
-        _checks.magnitude("p", weights)
+        checks.magnitude("p", weights)
         host = np.asarray(weights)
         if host.min() < 0:
             raise ValueError(f"p must not be negative, but p[{host.argmin()}] = {host.min()}")
         if host.max() == 0:
             raise ValueError("p must have a positive weight, but all are zero")
     dtype = np.float32 if weights.dtype == np.float32 else jnp.result_type(float)
-    weights = _checks.cast("p", weights, dtype)
-    return Weighted(weights, _random.table(weights))
+    weights = checks.cast("p", weights, dtype)
+    return Weighted(weights, draws.table(weights))

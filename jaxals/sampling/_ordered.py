@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxals import _checks, _random
-from jaxals._pytree import at, is_traced, static
+from jaxals._tools import checks, draws
+from jaxals._tools.pytree import at, is_traced, static
 from jaxals.sampling._sampler import Sampler, Tick, length
 from jaxals.sketches import System
 
@@ -24,7 +24,7 @@ class Shuffled(Sampler):
 
     def draw(self, system: System, tick: Tick) -> jax.Array:
         q = length(system)
-        return _random.permuted(tick._words(tick.count // q), tick.count % q, q)
+        return draws.permuted(tick._words(tick.count // q), tick.count % q, q)
 
 
 class Fixed(Sampler):
@@ -56,7 +56,7 @@ def shuffled() -> Sampler:
 
 def fixed(indices: Any) -> Sampler:
     """Takes sketch indices[k] at step k, and starts again at the end of the list."""
-    indices = _checks.numbers("indices", indices)
+    indices = checks.numbers("indices", indices)
     if indices.ndim != 1 or indices.size == 0:
         raise ValueError(f"indices must be a vector that is not empty, got shape {indices.shape}")
     if not jnp.issubdtype(indices.dtype, jnp.integer):

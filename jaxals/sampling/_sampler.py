@@ -6,8 +6,8 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
-from jaxals import _random
-from jaxals._pytree import PyTree
+from jaxals._tools import draws
+from jaxals._tools.pytree import PyTree
 from jaxals.sketches import System
 
 
@@ -33,8 +33,8 @@ class Tick(NamedTuple):
 
     def _words(self, count: jax.Array) -> jax.Array:
         high = (count >> 32).astype(jnp.uint32) if count.dtype.itemsize == 8 else self.laps
-        root = _random.words_of(self.root)
-        return _random.block(root, high, count.astype(jnp.uint32))
+        root = draws.words_of(self.root)
+        return draws.block(root, high, count.astype(jnp.uint32))
 
 
 class Scores(Protocol):

@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxals import _matrices, _random
-from jaxals._pytree import at
+from jaxals import _matrices
+from jaxals._tools import draws
+from jaxals._tools.pytree import at
 from jaxals.sketches._columns import Point, columns
 from jaxals.sketches._rows import rows
 from jaxals.sketches._system import System
@@ -35,9 +36,9 @@ class Extended(System):
         return None
 
     def draw(self, key: jax.Array) -> tuple[jax.Array, jax.Array]:
-        words = _random.words_of(key)
+        words = draws.words_of(key)
         i = self.by_rows._tables.by_size.draw(words)
-        return i, self.by_columns._tables.by_size.draw(_random.block(words, 0, 0))
+        return i, self.by_columns._tables.by_size.draw(draws.block(words, 0, 0))
 
     def select(self, index: tuple[jax.Array, jax.Array]) -> Cross:
         i, j = index

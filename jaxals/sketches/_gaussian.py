@@ -5,8 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxals import _checks, _matrices
-from jaxals._pytree import static
+from jaxals import _matrices
+from jaxals._tools import checks
+from jaxals._tools.pytree import static
 from jaxals.sketches._general import AnyMetric, Explicit, Sketch, geometry
 from jaxals.sketches._system import System
 
@@ -82,7 +83,7 @@ def gaussian(A: Any, b: Any, size: int = 1, B: Any = None, cov: Any = None) -> S
     """
     A, b = _matrices.as_system_data(A, b, B=B, cov=cov)
     root = None if cov is None else _matrices.covariance_root(cov, A.shape[0], A.dtype)
-    return Gaussian(A, b, root=root, **geometry(A, B, None, _checks.integer("size", size)))
+    return Gaussian(A, b, root=root, **geometry(A, B, None, checks.integer("size", size)))
 
 
 def gaussian_pd(A: Any, b: Any, size: int = 1) -> System:
@@ -92,7 +93,7 @@ def gaussian_pd(A: Any, b: Any, size: int = 1) -> System:
     """
     A, b = _matrices.as_system_data(A, b)
     _matrices.check_positive(A, "sketches.gaussian_pd")
-    return GaussianPD(A, b, _checks.integer("size", size))
+    return GaussianPD(A, b, checks.integer("size", size))
 
 
 def gaussian_ls(A: Any, b: Any, size: int = 1) -> System:
@@ -100,4 +101,4 @@ def gaussian_ls(A: Any, b: Any, size: int = 1) -> System:
 
     A step costs `size` products with A and as many with A'.
     """
-    return GaussianLS(*_matrices.as_system_data(A, b), _checks.integer("size", size))
+    return GaussianLS(*_matrices.as_system_data(A, b), checks.integer("size", size))

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxals import _checks, _matrices
-from jaxals._pytree import as_pytree, at, static
-from jaxals._transforms import squared
+from jaxals import _matrices
+from jaxals._tools import checks
+from jaxals._tools.arithmetic import squared
+from jaxals._tools.pytree import as_pytree, at, static
 from jaxals.sketches._system import System
 
 
@@ -160,7 +161,7 @@ def general(A: Any, b: Any, S: Any, B: Any = None, G: Any = None) -> System:
         G: The same, p x p.
     """
     A, b = _matrices.as_system_data(A, b, S=S, B=B, G=G)
-    S = _checks.cast("S", S, A.dtype)
+    S = checks.cast("S", S, A.dtype)
     if S.ndim != 3 or S.shape[1] != A.shape[0] or S.size == 0:
         raise ValueError(
             f"S must have shape (q, {A.shape[0]}, p): q sketches, each with a row for every row "

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxals import _checks, _matrices, _random
-from jaxals._pytree import at, static
+from jaxals import _matrices
+from jaxals._tools import checks, draws
+from jaxals._tools.pytree import at, static
 from jaxals.sketches._system import System
 
 
@@ -67,7 +68,7 @@ class Lines(System):
         return None if self.fresh else -(-self._lines.shape[0] // self.size)
 
     def draw(self, key: jax.Array) -> jax.Array:
-        return _random.subset(_random.words_of(key), self.size, self._lines.shape[0])
+        return draws.subset(draws.words_of(key), self.size, self._lines.shape[0])
 
     def select(self, index: jax.Array) -> Pick:
         if self.fresh:
@@ -96,7 +97,7 @@ class Lines(System):
 
 def checked_size(size: Any, count: int, lines: str) -> int:
     """Returns a block size that `count` lines can fill."""
-    size = _checks.integer("size", size)
+    size = checks.integer("size", size)
     if size > count:
         raise ValueError(f"size must be at most {count}, the number of {lines} of A, got {size}")
     return size

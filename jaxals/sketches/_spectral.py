@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxals import _matrices
-from jaxals._transforms import inner
+from jaxals._tools.arithmetic import inner
 from jaxals.sketches._system import System
 
 

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxals import _blas, _matrices, _random
-from jaxals._pytree import PyTree, at, nbytes
-from jaxals._transforms import clipped
+from jaxals import _matrices
+from jaxals._tools import blas, draws
+from jaxals._tools.arithmetic import clipped
+from jaxals._tools.pytree import PyTree, at, nbytes
 from jaxals.sketches import _update
 
 _BATCH_BYTES = 2**25  # the working memory for tables that are built from every sketch
@@ -28,7 +29,7 @@ class Tables(NamedTuple):
 
     grams: Any
     sizes: jax.Array
-    by_size: _random.Table
+    by_size: draws.Table
     total: jax.Array
 
 
@@ -149,7 +150,7 @@ class System(PyTree, abc.ABC):
     def _with_tables(self) -> Self:
         if self.q is None or self._tables is not None:
             return self
-        with _blas.one_thread(self.p > 1 and self.q > 1):
+        with blas.one_thread(self.p > 1 and self.q > 1):
             return self.replace(_tables=jax.block_until_ready(_tabulate(self)))
 
 
@@ -159,4 +160,4 @@ def _tabulate(system: System) -> Tables:
     whitened = M if G is None else jnp.linalg.inv(G) @ M
     sizes = jnp.trace(whitened, axis1=1, axis2=2).real
     grams = M.real if system.p == 1 else jax.vmap(lambda M: _update.decompose(M, G))(M)
-    return Tables(grams, sizes, _random.table(sizes), sizes.sum())
+    return Tables(grams, sizes, draws.table(sizes), sizes.sum())

@@ -14,8 +14,9 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxals._pytree import at
-from jaxals._transforms import inner, largest, one_at_a_time, squared
+from jaxals._tools.arithmetic import inner, squared
+from jaxals._tools.batching import largest, one_at_a_time
+from jaxals._tools.pytree import at
 
 _SMALL = 16  # up to this p, a call to LAPACK costs more than the factorisation
 _LARGE = 48  # from this p, skipping a product is worth a branch

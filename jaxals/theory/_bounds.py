@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxals import _checks
 from jaxals._methods import Method
-from jaxals._pytree import is_traced
-from jaxals._transforms import inner
+from jaxals._tools import checks
+from jaxals._tools.arithmetic import inner
+from jaxals._tools.pytree import is_traced
 from jaxals.sketches import System
 from jaxals.theory import _linear, _scope
 from jaxals.theory._constants import constants
@@ -48,7 +48,7 @@ def bounds(
     the other curves are infinite. Other cases are refused, or give infinity if they are traced.
     `key` and `samples` are those of `constants`.
     """
-    steps = _checks.integer("steps", steps, least=0)
+    steps = checks.integer("steps", steps, least=0)
     found = constants(method, system, key=key, samples=samples)
     x0, _ = method._start(system, x0, None)
     covered, V0 = _covered(method, system, x0, key, samples)
@@ -75,7 +75,7 @@ def steps_needed(
 
     It needs what `bounds` needs, and cannot be traced.
     """
-    tolerance = _checks.scalar("tolerance", tolerance, "(0, inf)")
+    tolerance = checks.scalar("tolerance", tolerance, "(0, inf)")
     rate = constants(method, system, key=key, samples=samples).rate
     if is_traced((rate, tolerance)):
         raise TypeError("theory.steps_needed returns an int; call it outside jit, vmap and grad")

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxals._methods import Method
-from jaxals._pytree import is_traced
+from jaxals._tools.pytree import is_traced
 from jaxals.sampling import uniform
 from jaxals.sampling._independent import Convenient, SquaredNorm
 from jaxals.sketches import System

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxals import _checks
 from jaxals._methods import Method
-from jaxals._pytree import is_traced
-from jaxals._transforms import inner, safe_sqrt, squared
+from jaxals._tools import checks
+from jaxals._tools.arithmetic import inner, safe_sqrt, squared
+from jaxals._tools.pytree import is_traced
 from jaxals.sketches import System
 from jaxals.theory import _linear, _scope
 from jaxals.theory._geometry import cutoff, tabulated
@@ -156,21 +156,21 @@ def lyapunov(
     _scope.check(method, system)
     x, z = _iterate(system, x, z)
     x_star = solution(system, x) if x_star is None else x_star
-    e = x - _checks.vector("x_star", x_star, len(x), x.dtype, "the shape of x")
+    e = x - checks.vector("x_star", x_star, len(x), x.dtype, "the shape of x")
     dual = 0 if z is None else _scope.first_d(method, system) * inner(z, system.apply_G(z))
     return inner(e, system.apply_B(e)) + dual
 
 
 def _iterate(system: System, x: Any, z: Any) -> tuple[jax.Array, jax.Array | None]:
     dtype = system.b.dtype
-    x = _checks.vector("x", x, system.A.shape[1], dtype, "one entry for each column of A")
-    return x, None if z is None else _checks.vector("z", z, system.p, dtype, "the sketch size p")
+    x = checks.vector("x", x, system.A.shape[1], dtype, "one entry for each column of A")
+    return x, None if z is None else checks.vector("z", z, system.p, dtype, "the sketch size p")
 
 
 def _index(system: System, index: Any) -> Any:
     """Checks an index: JAX would clamp one that is out of range."""
     if system.q is not None:
-        if not is_traced(index) and _checks.integer("index", index, least=0) >= system.q:
+        if not is_traced(index) and checks.integer("index", index, least=0) >= system.q:
             raise ValueError(f"index must be below {system.q}, the number of sketches, got {index}")
         return jnp.asarray(index, jnp.int32)
 

@@ -16,9 +16,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxals import _checks
 from jaxals._methods import Method, State, penalty
-from jaxals._transforms import inner
+from jaxals._tools import checks
+from jaxals._tools.arithmetic import inner
 from jaxals.sketches import System
 from jaxals.theory import _linear, _perron, _scope
 from jaxals.theory._geometry import adjoint
@@ -80,7 +80,7 @@ def expected_error(
         z0: The first dual variable of ALS. None is zero.
     """
     _check(method, system)
-    steps = _checks.integer("steps", steps, least=0)
+    steps = checks.integer("steps", steps, least=0)
     state = method.init(system, jax.random.key(0), x0, z0)
     return _expected_error(method, system, state, solution(system, x0), steps)
 

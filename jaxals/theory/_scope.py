@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxals import _checks
 from jaxals._methods import Method, check_method, penalty
-from jaxals._pytree import is_traced
+from jaxals._tools import checks
+from jaxals._tools.pytree import is_traced
 from jaxals.sampling import uniform
 from jaxals.sampling._adaptive import Capped, Greedy
 from jaxals.sketches import System
@@ -114,14 +114,14 @@ def distribution(
             f"key is needed: {type(system).__name__} draws a fresh sketch at each step, so its "
             "means are estimated; pass key=jax.random.key(0)"
         )
-    keys = jax.random.split(_checks.key(key), samples)
+    keys = jax.random.split(checks.key(key), samples)
     return Distribution(jax.vmap(system.draw)(keys), jnp.full(samples, 1 / samples, d.dtype))
 
 
 def checked(method: Method, system: System, samples: Any, *, dense: bool = True) -> int:
     """Runs the checks that every mean needs, and returns the number of its terms."""
     check(method, system)
-    samples = _checks.integer("samples", samples, least=2)
+    samples = checks.integer("samples", samples, least=2)
     if dense:
         check_size(system, system.q or samples)
     return system.q or samples

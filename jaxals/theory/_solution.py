@@ -11,8 +11,8 @@ import scipy.sparse
 from jax.scipy.linalg import solve_triangular
 from scipy.sparse.linalg import LinearOperator, cg, lsqr, splu
 
-from jaxals import _checks
-from jaxals._pytree import is_traced
+from jaxals._tools import checks
+from jaxals._tools.pytree import is_traced
 from jaxals.sketches import System
 from jaxals.sketches._columns import Columns
 from jaxals.sketches._coordinates import Coordinates
@@ -45,12 +45,12 @@ def solution(system: System, x0: Any = None) -> jax.Array:
     check_system(system)
     n, dtype = system.A.shape[1], system.b.dtype
     x0 = np.zeros(n, dtype) if x0 is None else x0
-    x0 = _checks.vector("x0", x0, n, dtype, "one entry for each column of A")
+    x0 = checks.vector("x0", x0, n, dtype, "one entry for each column of A")
     known = is_euclidean(system) or isinstance(system, (*_B_FROM_A, AnyMetric, Formed))
     if not system.A.sparse and (is_traced((system, x0)) or not known):
         return _dense(system, x0, _root(system) if known else root_of_B(system))
     if not is_traced((system, x0)):
-        return _checks.cast("the solution", _on_host(system, x0, known), dtype)
+        return checks.cast("the solution", _on_host(system, x0, known), dtype)
     if not known:
         raise TypeError(
             f"system is sparse and {type(system).__name__} has its own B, so its solution cannot "
@@ -137,7 +137,7 @@ def _least_squares(A: Any, r: np.ndarray, L: np.ndarray | None, rounding: float)
     limit, tolerance = 10_000 + min(20 * min(A.shape), 90_000), max(_TOLERANCE, rounding / 1e3)
     y, stop, _, left = lsqr(operator, r / length, 0, tolerance, tolerance, 0, limit)[:4]
     if stop >= 6:
-        _checks.warn(
+        checks.warn(
             f"theory.solution is inexact: A is too ill-conditioned for LSQR, which stopped at "
             f"|Ax - b| = {left * length:.3g}; pass a dense A if it fits in memory"
         )
@@ -166,5 +166,5 @@ def _shortened(system: System, A: Any, step: np.ndarray) -> np.ndarray:
     enough = float(jnp.finfo(system.b.dtype).eps) ** 0.7 * np.linalg.norm(slope)
     change, failed = cg(operator, null_part(slope), rtol=0, atol=enough)
     if failed:
-        _checks.warn("theory.solution may not be the solution nearest x0: B is too ill-conditioned")
+        checks.warn("theory.solution may not be the solution nearest x0: B is too ill-conditioned")
     return step - change

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jaxals._pytree import is_key, is_traced
+from jaxals._tools.pytree import is_key, is_traced
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warns at the caller's own line, however deep in the package the cause was found."""
-    level, frame, package = 2, sys._getframe(1), os.path.dirname(__file__)
+    level, frame, package = 2, sys._getframe(1), os.path.dirname(os.path.dirname(__file__))
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)

@@ -4,7 +4,7 @@ import os
 
 import jax
 
-from jaxals import _checks
+from jaxals._tools import checks
 
 # Before JAX 0.12, XLA runs a loop as many kernels unless it counts as small.
 _OPTIONS = "--xla_backend_extra_options="
@@ -31,7 +31,7 @@ def configure(*, x64: bool = True, devices: int | None = None) -> None:
     jax.config.update("jax_default_matmul_precision", "highest")
     flags, present = os.environ.get("XLA_FLAGS", ""), jax.config.values["jax_num_cpu_devices"]
     if devices is not None:
-        devices = _checks.integer("devices", devices)
+        devices = checks.integer("devices", devices)
     elif present > 0 or "xla_force_host_platform_device_count" in flags:
         devices = present
     else:
@@ -39,7 +39,7 @@ def configure(*, x64: bool = True, devices: int | None = None) -> None:
     try:
         jax.config.update("jax_num_cpu_devices", devices)
     except RuntimeError:
-        _checks.warn(
+        checks.warn(
             "JAX has already started, so its CPU devices and compiler flags stay as they are and "
             "runs may be slower; call jaxals.configure() before any computation"
         )

@@ -13,8 +13,8 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxals._pytree import at
-from jaxals._transforms import partial_jvp
+from jaxals._tools.derivatives import partial_jvp
+from jaxals._tools.pytree import at
 
 _linear = Primitive("jaxals_linear")
 _linear.multiple_results = True

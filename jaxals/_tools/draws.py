@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jax.extend.random import threefry_2x32
 
-from jaxals._pytree import at
+from jaxals._tools.pytree import at
 
 _GROUP = 4096  # weights that share one cumulative sum; float32 resolves this many well
 

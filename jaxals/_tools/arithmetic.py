@@ -1,0 +1,40 @@
+"""Small array functions, with care for their derivatives and their speed."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+
+def folded(combine: Callable[..., jax.Array], values: jax.Array) -> jax.Array:
+    """A sixteenth of a long vector, with the same maximum or minimum under `combine`.
+
+    On the CPU, XLA vectorises this but not the reduction itself.
+    """
+    size = -(-values.size // 16)
+    if size < 8:
+        return values
+    starts = (min(j * size, values.size - size) for j in range(16))
+    return functools.reduce(combine, (values[start : start + size] for start in starts))
+
+
+def clipped(x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+    """x within its bounds. On a bound it keeps its whole derivative, which `jnp.clip` halves."""
+    return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
+
+
+def safe_sqrt(square: jax.Array) -> jax.Array:
+    """A square root whose derivative at zero is zero."""
+    zero = square == 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))
+
+
+def squared(v: jax.Array) -> jax.Array:
+    """The squared modulus of each entry, smooth at zero."""
+    return (v * v.conj()).real
+
+
+def inner(u: jax.Array, v: jax.Array) -> jax.Array:
+    """The real part of u'v."""
+    return jnp.sum((u.conj() * v).real)
