@@ -4,7 +4,7 @@ from jaxals import catalogue, io, metrics, plot, problems, sampling, sketches, t
 from jaxals._methods import Info, Method, State, als, ps, ridge, schedule, sp
 from jaxals._process import configure
 from jaxals._run import run
-from jaxals._solve import Solution, Status, lstsq, solve
+from jaxals._solve import Solution, Status, lstsq, operator, solve
 from jaxals._sweep import SweepResult, sweep
 from jaxals._tune import tune
 
@@ -23,6 +23,7 @@ __all__ = [
     "io",
     "lstsq",
     "metrics",
+    "operator",
     "plot",
     "problems",
     "ps",

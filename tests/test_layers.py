@@ -45,8 +45,8 @@ LEVEL = {part: level for level, layer in enumerate(LAYERS) for part in layer}
 # Each of these is a promise: add to the list with care, and never take from it.
 PUBLIC = {
     "jaxals": """
-        Info Method Solution State Status SweepResult als catalogue configure io lstsq metrics plot
-        problems ps ridge run sampling schedule sketches solve sp sweep theory tune
+        Info Method Solution State Status SweepResult als catalogue configure io lstsq metrics
+        operator plot problems ps ridge run sampling schedule sketches solve sp sweep theory tune
     """,
     "jaxals.catalogue": """
         ENTRIES Entry build find

@@ -6,7 +6,6 @@ import math
 import sys
 from typing import Any
 
-import jax
 import numpy as np
 import scipy.io
 
@@ -19,6 +18,7 @@ SUMMARY = "Solve Ax = b, or a least-squares problem."
 
 _SUFFIXES = (".npy", ".mtx", ".csv", ".txt")
 _ADVICE = {  # the solver's advice, as it applies here
+    "jaxals.lstsq with a ridge": "--ridge",
     "jaxals.lstsq": "--lstsq",
     "max_steps": "--max-steps",
     "assume_a": "--assume-a",
@@ -36,7 +36,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
     add, size = parser.add_argument, real("[0, inf)")
     add("--out", metavar="FILE", help=f"write x to a file: {', '.join(_SUFFIXES)}")
     add("--json", action="store_true", help="print the result as one JSON object")
-    add("--rtol", type=size, default=1e-5, metavar="R", help="relative tolerance (1e-5)")
+    add("--rtol", type=size, metavar="R", help="relative tolerance (full accuracy)")
     add("--atol", type=size, default=0.0, metavar="A", help="absolute tolerance (0)")
     add("--max-steps", type=whole(0), metavar="N", help="stop after this many steps")
     add("--lstsq", "--least-squares", action="store_true", help="minimise |Ax - b|")
@@ -56,7 +56,8 @@ def run(arguments: argparse.Namespace) -> int:
         "atol": arguments.atol,
         "max_steps": arguments.max_steps,
         "assume_a": arguments.assume_a,
-        "key": jax.random.key(arguments.seed),
+        # The words of jax.random.key(seed), which would take a compile to make.
+        "key": np.array(divmod(arguments.seed % 2**64, 2**32), np.uint32),
         "progress": sys.stderr.isatty() if arguments.progress is None else arguments.progress,
     }
     least_squares = arguments.lstsq or arguments.ridge is not None
@@ -76,6 +77,8 @@ def run(arguments: argparse.Namespace) -> int:
         "status": _each(solution.status, lambda code: jaxals.Status(code).name.lower()),
         "steps": _each(solution.steps, int),
         "residual_norm": _each(solution.residual_norm, _finite),
+        "condition_estimate": _each(solution.condition_estimate, _finite),
+        "error_estimate": _each(solution.error_estimate, _finite),
         "picked": solution.picked,
         "message": _reworded(solution.message),
     }

@@ -67,11 +67,6 @@ class Operator(PyTree, abc.ABC):
         """The rows with the given numbers, as an array."""
         return self.entries(self.take(indices), jnp.arange(self.shape[1]))
 
-    def normal_matrix(self) -> jax.Array:
-        """A'A, as an array."""
-        adjoint = self.adjoint()
-        return adjoint.gram(adjoint.take(jnp.arange(self.shape[1], dtype=jnp.int32)))
-
 
 class Matrix(Operator):
     """An operator whose entries JAX holds."""

@@ -46,9 +46,6 @@ class Dense(Matrix):
     def squared_row_norms(self) -> jax.Array:
         return squared(self.array).sum(axis=1)
 
-    def normal_matrix(self) -> jax.Array:
-        return self.adjoint_times(self.array)
-
     def diagonal(self) -> jax.Array:
         return jnp.diagonal(self.array)
 

@@ -1,115 +1,420 @@
-"""A matrix that stays outside JAX, and the NumPy that reads it."""
+"""Matrices as NumPy sees them, for the solvers. Vectors are columns, in double precision."""
 
+import abc
 import concurrent.futures
-import dataclasses
 import functools
 import os
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
+import scipy.sparse
+import scipy.sparse.csgraph
 
-_BAND_BYTES = 2**23  # read at a time in a pass over all rows
-_PIECE_BYTES = 2**20  # gathered at a time for a product, so that the copy never leaves the cache
+T = TypeVar("T")
+
+COPY_ENTRIES = 2**22  # a dense matrix up to this size is simply copied
+_CACHED_ENTRIES = 2**17  # a band that is still in cache for its second product
+_BAND_ENTRIES = 2**20  # a band that repays a call to a user's function, or a copy
+_PROBES = 8
+_THREADS = min(8, os.cpu_count() or 1)
 
 
-@functools.cache
-def _workers() -> tuple[concurrent.futures.Executor, int]:
-    count = min(8, os.cpu_count() or 1)
-    return concurrent.futures.ThreadPoolExecutor(count, "jaxals"), count
+class NotFinite(ValueError):
+    """A holds NaN or infinity."""
 
 
-@dataclasses.dataclass(eq=False)
-class Host:
-    """A NumPy array, a memmap, or a function from row numbers to rows.
+def double(dtype: Any) -> np.dtype:
+    """The type in which the host computes with data of this type."""
+    return np.dtype(np.complex128 if np.dtype(dtype).kind == "c" else np.float64)
 
-    X and Y hold one vector in each row. `error` keeps what the function raised, since JAX would
-    bury it.
+
+def norms(V: np.ndarray) -> np.ndarray:
+    """The norm of each column, also where its squares overflow or underflow."""
+    parts = (V.real, V.imag) if V.dtype.kind == "c" else (V,)
+    found = np.sqrt(sum(np.einsum("ij,ij->j", part, part) for part in parts))
+    doubtful = ~((found > 1e-140) & (found < 1e140))
+    if doubtful.any() and (entries := abs(V[:, doubtful])).any():
+        top = entries.max(axis=0)
+        unit = np.where((top > 0) & np.isfinite(top), top, 1)
+        found[doubtful] = unit * np.sqrt(((entries / unit) ** 2).sum(axis=0))
+    return found
+
+
+def _in_threads(work: Callable[[int], T], count: int) -> list[T]:
+    """`work(0)`, `work(1)` and so on, side by side. NumPy and SciPy release the GIL."""
+
+    def quietly(place: int) -> T:
+        with np.errstate(all="ignore"):
+            return work(place)
+
+    if count == 1:
+        return [work(0)]
+    with concurrent.futures.ThreadPoolExecutor(min(count, _THREADS) - 1 or 1) as threads:
+        others = [threads.submit(quietly, place) for place in range(1, count)]
+        return [work(0), *(other.result() for other in others)]
+
+
+class HostMatrix(abc.ABC):
+    """An m x n matrix that is known by its products.
+
+    Attributes:
+        work: About the seconds that one product takes. Only ratios of these matter.
+        dense: Whether a product reads all m n entries.
+        resident: Whether those entries are all in memory already.
     """
 
-    source: Any
     shape: tuple[int, int]
     dtype: np.dtype
-    error: Exception | None = None
+    work: float
+    dense = False
+    resident = False
 
-    def rows(self, indices: np.ndarray) -> np.ndarray:
-        """The rows with the given numbers."""
-        if not callable(self.source):
-            return np.asarray(self.source[indices], self.dtype)
-        wanted = (len(indices), self.shape[1])
-        if self.error is None:
-            try:
-                rows = np.asarray(self.source(np.array(indices)), self.dtype)
-                if rows.shape != wanted:
-                    raise ValueError(f"A must return rows of shape {wanted}, got {rows.shape}")
-                return rows
-            except Exception as error:
-                self.error = error
-        return np.full(wanted, np.nan, self.dtype)
+    @abc.abstractmethod
+    def times(self, X: np.ndarray) -> np.ndarray:
+        """A X."""
 
-    def band(self, part: slice) -> np.ndarray:
-        """Consecutive rows. From an array of the right type they are a view."""
-        if callable(self.source):
-            return self.rows(np.arange(*part.indices(self.shape[0])))
-        return np.asarray(self.source[part], self.dtype)
+    @abc.abstractmethod
+    def adjoint_times(self, Y: np.ndarray) -> np.ndarray:
+        """A'Y."""
+
+    def normal_times(self, X: np.ndarray) -> np.ndarray:
+        """A'A X."""
+        return self.adjoint_times(self.times(X))
+
+    def residuals(self, B: np.ndarray, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """R = B - AX, and A'R."""
+        R = B - self.times(X)
+        return R, self.adjoint_times(R)
+
+    def adjoint(self) -> "HostMatrix":
+        """A'."""
+        return _Adjoint(self)
+
+    def weighted(self, weights: np.ndarray) -> "HostMatrix":
+        """A with each row multiplied by its weight."""
+        column = weights[:, None]
+        return Products(
+            lambda X: column * self.times(X),
+            lambda Y: self.adjoint_times(column * Y),
+            self.shape,
+            self.dtype,
+        )
+
+    def to_dense(self) -> np.ndarray:
+        """A as an array, which must not be written to."""
+        m, n = self.shape
+        if m < n:
+            return self.adjoint().to_dense().conj().T
+        width = max(1, _BAND_ENTRIES // m)
+        units = (np.eye(n, min(width, n - j), -j, self.dtype) for j in range(0, n, width))
+        return np.hstack([self.times(X) for X in units])
+
+    @functools.cached_property
+    def column_norms(self) -> np.ndarray:
+        """The norm of each column. Finding them also finds any NaN or infinity."""
+        return _finite(self._column_norms())
+
+    @functools.cached_property
+    def row_norms(self) -> np.ndarray:
+        """The norm of each row, likewise."""
+        return _finite(self._row_norms())
+
+    def _column_norms(self) -> np.ndarray:
+        return self._probed(self.adjoint_times, self.shape[0])
+
+    def _row_norms(self) -> np.ndarray:
+        return self._probed(self.times, self.shape[1])
+
+    def _probed(self, product: Callable[[np.ndarray], np.ndarray], length: int) -> np.ndarray:
+        """Estimates norms from products with a few normal vectors."""
+        probes = np.random.default_rng(0).normal(size=(length, _PROBES)).astype(self.dtype)
+        return norms(product(probes).T) / _PROBES**0.5
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    if not np.isfinite(values).all():
+        cause = "NaN" if np.isnan(values).any() else "infinity"
+        raise NotFinite(f"A must be finite, but it holds {cause}")
+    return values
+
+
+class Products(HostMatrix):
+    """A matrix given by two functions."""
+
+    def __init__(
+        self,
+        times: Callable[[np.ndarray], Any],
+        adjoint_times: Callable[[np.ndarray], Any],
+        shape: tuple[int, int],
+        dtype: np.dtype,
+    ) -> None:
+        self._times, self._adjoint_times = times, adjoint_times
+        self.shape, self.dtype, self.work = shape, dtype, 1e-8 * sum(shape)
 
     def times(self, X: np.ndarray) -> np.ndarray:
-        """A x."""
-        return np.concatenate(list(self.by_bands(lambda _, band: band @ X.T))).T
+        return np.asarray(self._times(X), self.dtype)
 
     def adjoint_times(self, Y: np.ndarray) -> np.ndarray:
-        """A'y."""
-        return np.conj(sum(self.by_bands(lambda part, band: Y[:, part].conj() @ band)))
+        return np.asarray(self._adjoint_times(Y), self.dtype)
 
-    def normal_matrix(self, scale: Any) -> np.ndarray:
-        """(scale A)'(scale A)."""
 
-        def term(_: slice, band: np.ndarray) -> np.ndarray:
-            band = band if scale == 1 else scale * band
-            return band.conj().T @ band
+class _Adjoint(Products):
+    def __init__(self, of: HostMatrix) -> None:
+        super().__init__(of.adjoint_times, of.times, of.shape[::-1], of.dtype)
+        self.of, self.work, self.dense, self.resident = of, of.work, of.dense, of.resident
 
-        return np.asarray(sum(self.by_bands(term)))
+    def adjoint(self) -> HostMatrix:
+        return self.of
 
-    def by_bands(self, function: Callable[[slice, np.ndarray], Any]) -> Iterator[Any]:
-        """Yields `function(places, rows)` for each band of consecutive rows."""
-        parts = self._cut(self.shape[0], _BAND_BYTES)
-        for first in range(0, len(parts), 16):  # a few at a time, as each result may be large
-            yield from self._shared(
-                lambda part: function(part, self.band(part)), parts[first : first + 16]
-            )
+    def _column_norms(self) -> np.ndarray:
+        return self.of.row_norms
 
-    def entries(self, indices: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """The given columns of the given rows."""
-        if not callable(self.source):
-            return np.asarray(self.source[indices[:, None], columns], self.dtype)
-        return np.concatenate(self._by_pieces(indices, lambda _, R: R[:, columns]))
+    def _row_norms(self) -> np.ndarray:
+        return self.of.column_norms
 
-    def dot(self, indices: np.ndarray, X: np.ndarray) -> np.ndarray:
-        """R x."""
-        return np.concatenate(self._by_pieces(indices, lambda _, R: R @ X.T)).T
 
-    def combine(self, indices: np.ndarray, U: np.ndarray) -> np.ndarray:
-        """R'u."""
-        return np.conj(sum(self._by_pieces(indices, lambda part, R: U[:, part].conj() @ R)))
+class Entries(HostMatrix):
+    """A matrix whose entries can be read, so that it can be sketched and factored."""
 
-    def _by_pieces(self, indices: np.ndarray, function: Callable[..., Any]) -> list[Any]:
-        parts = self._cut(len(indices), _BAND_BYTES if callable(self.source) else _PIECE_BYTES)
-        return self._shared(lambda part: function(part, self.rows(indices[part])), parts)
+    @abc.abstractmethod
+    def gram(self) -> np.ndarray:
+        """A'A, as an array."""
 
-    def _cut(self, count: int, size: int) -> list[slice]:
-        height = max(4, size // (self.shape[1] * self.dtype.itemsize))
-        return [slice(first, first + height) for first in range(0, count, height)]
+    @abc.abstractmethod
+    def sketch(self, blocks: list[scipy.sparse.csc_array]) -> np.ndarray:
+        """SA as a new array in Fortran order, for the S that stacks these blocks of one height."""
 
-    def _shared(self, work: Callable[[slice], Any], parts: list[slice]) -> list[Any]:
-        """Divides the work among the cores, unless a user's function would have to allow that."""
+    @abc.abstractmethod
+    def rows(self, indices: np.ndarray) -> np.ndarray:
+        """The rows with the given numbers, as an array."""
 
-        def share(parts: list[slice]) -> list[Any]:
-            with np.errstate(all="ignore"):
-                return [work(part) for part in parts]
+    def diagonal(self) -> np.ndarray:
+        """The real part of each A_ii."""
+        n = self.shape[1]
+        pieces = np.array_split(np.arange(n), -(-n * n // _BAND_ENTRIES))
+        return np.concatenate([self.rows(i)[np.arange(len(i)), i].real for i in pieces if len(i)])
 
-        pool, count = _workers()
-        if callable(self.source) or len(parts) < 2:
-            return share(parts)
-        each = -(-len(parts) // count)
-        others = [pool.submit(share, parts[at : at + each]) for at in range(each, len(parts), each)]
-        return share(parts[:each]) + [result for other in others for result in other.result()]
+
+class Bands(Entries):
+    """A dense matrix that is read in bands of rows, by a function from row numbers to rows."""
+
+    dense = True
+
+    def __init__(
+        self, read: Callable[[np.ndarray], Any], shape: tuple[int, int], dtype: np.dtype
+    ) -> None:
+        self._read, self.shape, self.dtype = read, shape, dtype
+        self.work = 4e-9 * shape[0] * shape[1]
+
+    def rows(self, indices: np.ndarray) -> np.ndarray:
+        found, wanted = np.asarray(self._read(indices), self.dtype), (len(indices), self.shape[1])
+        if found.shape != wanted:
+            raise ValueError(f"A must return rows of shape {wanted}, got {found.shape}")
+        return found
+
+    def band(self, part: slice) -> np.ndarray:
+        """Consecutive rows."""
+        return self.rows(np.arange(*part.indices(self.shape[0])))
+
+    def times(self, X: np.ndarray) -> np.ndarray:
+        return self._joined(lambda band: band @ X)
+
+    def adjoint_times(self, Y: np.ndarray) -> np.ndarray:
+        conjugate = Y.conj()
+        return self._folded(lambda part, band: band.T @ conjugate[part]).conj()
+
+    def normal_times(self, X: np.ndarray) -> np.ndarray:
+        return self._folded(lambda _, band: band.T @ (band @ X).conj()).conj()
+
+    def residuals(self, B: np.ndarray, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        R = np.empty_like(B)
+
+        def term(part: slice, band: np.ndarray) -> np.ndarray:
+            R[part] = B[part] - band @ X
+            return band.T @ R[part].conj()
+
+        return R, self._folded(term).conj()
+
+    def weighted(self, weights: np.ndarray) -> HostMatrix:
+        scaled = Bands(lambda i: weights[i, None] * self.rows(i), self.shape, self.dtype)
+        scaled.resident = self.resident
+        return scaled.copied_if_small()
+
+    def copied_if_small(self) -> "Bands":
+        """The same matrix, read once and for all if that takes little memory."""
+        small = self.shape[0] * self.shape[1] <= COPY_ENTRIES
+        return Array(self.band(slice(None)), self.dtype) if small else self
+
+    def to_dense(self) -> np.ndarray:
+        return self._joined(lambda band: band)
+
+    def gram(self) -> np.ndarray:
+        total = np.zeros((self.shape[1],) * 2, self.dtype)
+        for band in map(self.band, self._parts(max(_BAND_ENTRIES, 4 * total.size))):
+            total += band.conj().T @ band
+        return total
+
+    def sketch(self, blocks: list[scipy.sparse.csc_array]) -> np.ndarray:
+        height = blocks[0].shape[0]
+        total = np.zeros((len(blocks) * height, self.shape[1]), self.dtype)
+
+        def add(part: slice, band: np.ndarray, j: int) -> None:
+            total[j * height : (j + 1) * height] += blocks[j][:, part] @ band
+
+        for part in self._sketch_parts(total.size):
+            band = np.ascontiguousarray(self.band(part))
+            _in_threads(functools.partial(add, part, band), len(blocks))
+        return np.asfortranarray(total)
+
+    def _sketch_parts(self, entries: int) -> list[slice]:
+        return self._parts(max(_BAND_ENTRIES, entries))
+
+    def _column_norms(self) -> np.ndarray:
+        return self._folded(lambda _, band: norms(band), np.hypot)
+
+    def _row_norms(self) -> np.ndarray:
+        return self._joined(lambda band: norms(band.T))
+
+    def _parts(self, entries: int) -> list[slice]:
+        height = max(8, entries // self.shape[1])
+        return [slice(first, first + height) for first in range(0, self.shape[0], height)]
+
+    def _shares(self) -> list[list[slice]]:
+        """The bands of each thread. A user's function is only ever called from one."""
+        return [self._parts(_BAND_ENTRIES)]
+
+    def _joined(self, term: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        shares = self._shares()
+        found = _in_threads(lambda j: [term(self.band(part)) for part in shares[j]], len(shares))
+        return np.concatenate([piece for share in found for piece in share])
+
+    def _folded(
+        self, term: Callable[[slice, np.ndarray], np.ndarray], combine: np.ufunc = np.add
+    ) -> np.ndarray:
+        shares = self._shares()
+
+        def fold(j: int) -> np.ndarray:
+            return functools.reduce(combine, (term(part, self.band(part)) for part in shares[j]))
+
+        return functools.reduce(combine, _in_threads(fold, len(shares)))
+
+
+class Array(Bands):
+    """An array or a memmap, read in place. With `conjugate`, it stands for its conjugate."""
+
+    def __init__(self, array: np.ndarray, dtype: np.dtype, conjugate: bool = False) -> None:
+        self.source, self.array = array, np.asarray(array)
+        self.shape, self.dtype, self.conjugate = (len(array), array.shape[1]), dtype, conjugate
+        self.work, self.resident = 4e-10 * array.size, not isinstance(array, np.memmap)
+        contiguous = array.flags.c_contiguous or array.flags.f_contiguous
+        self._native = array.dtype == dtype and contiguous and not conjugate
+
+    def rows(self, indices: np.ndarray | slice) -> np.ndarray:
+        found = np.asarray(self.array[indices], self.dtype)
+        return found.conj() if self.conjugate else found
+
+    def band(self, part: slice) -> np.ndarray:
+        return self.rows(part)
+
+    def times(self, X: np.ndarray) -> np.ndarray:
+        return self.array @ X if self._native else super().times(X)
+
+    def adjoint(self) -> HostMatrix:
+        return Array(self.source.T, self.dtype, self.array.dtype.kind == "c" and not self.conjugate)
+
+    def to_dense(self) -> np.ndarray:
+        return self.band(slice(None))
+
+    def diagonal(self) -> np.ndarray:
+        return self.array.diagonal().real.astype(float)
+
+    def gram(self) -> np.ndarray:
+        return self.array.T @ self.array if self._native and self.dtype == float else super().gram()
+
+    def _sketch_parts(self, entries: int) -> list[slice]:
+        whole = self._native and self.array.flags.c_contiguous
+        return [slice(None)] if whole else super()._sketch_parts(entries)
+
+    def _shares(self) -> list[list[slice]]:
+        if self.array.size <= COPY_ENTRIES:
+            return [[slice(None)]]
+        parts = self._parts(_CACHED_ENTRIES)
+        each = -(-len(parts) // _THREADS)
+        return [parts[first : first + each] for first in range(0, len(parts), each)]
+
+
+class Compressed(Entries):
+    """A SciPy sparse matrix."""
+
+    def __init__(self, matrix: Any, dtype: np.dtype) -> None:
+        self.matrix = scipy.sparse.csr_array(matrix, dtype=dtype)
+        if not self.matrix.has_canonical_format:
+            self.matrix = self.matrix.copy()
+            self.matrix.sum_duplicates()
+        self._transpose = self.matrix.T
+        self.shape, self.dtype = self.matrix.shape, dtype
+        self.work = 1e-9 * (self.matrix.nnz + 2 * sum(self.shape))
+
+    def times(self, X: np.ndarray) -> np.ndarray:
+        return self.matrix @ X
+
+    def adjoint_times(self, Y: np.ndarray) -> np.ndarray:
+        return (self._transpose @ Y.conj()).conj()
+
+    def adjoint(self) -> HostMatrix:
+        return Compressed(self._transpose.conj(copy=False), self.dtype)
+
+    def weighted(self, weights: np.ndarray) -> HostMatrix:
+        return Compressed(scipy.sparse.diags_array(weights) @ self.matrix, self.dtype)
+
+    def to_dense(self) -> np.ndarray:
+        return self.matrix.toarray()
+
+    def rows(self, indices: np.ndarray) -> np.ndarray:
+        return self.matrix[indices].toarray()
+
+    def diagonal(self) -> np.ndarray:
+        return self.matrix.diagonal().real
+
+    def gram(self) -> np.ndarray:
+        # A sparse product costs about a hundred times more for each term than a dense one.
+        if self.matrix.nnz > 0.1 * self.shape[0] * self.shape[1]:
+            return Bands(self.rows, self.shape, self.dtype).gram()
+        return (self._transpose.conj(copy=False).tocsr() @ self.matrix).toarray()
+
+    def sketch(self, blocks: list[scipy.sparse.csc_array]) -> np.ndarray:
+        found = _in_threads(lambda j: (blocks[j].tocsr() @ self.matrix).toarray(), len(blocks))
+        return np.asfortranarray(np.concatenate(found))
+
+    def seems_positive(self) -> bool:
+        """Whether A is Hermitian with a positive diagonal."""
+        if self.shape[0] != self.shape[1] or not (self.diagonal() > 0).all():
+            return False
+        gap = abs((self.matrix - self._transpose.conj(copy=False)).data)
+        return bool(gap.max(initial=0) <= 1e-14 * self.diagonal().min())
+
+    def profile(self) -> np.ndarray:
+        """The widths of the rows of a square A, in an order that keeps them near the diagonal.
+
+        Elimination in that order fills no more than this, and SuperLU's order does better.
+        """
+        pattern = abs(self.matrix) + abs(self._transpose) + scipy.sparse.eye_array(self.shape[0])
+        order = scipy.sparse.csgraph.reverse_cuthill_mckee(pattern, symmetric_mode=True)
+        places = np.argsort(order)
+        return 1.0 + places - np.minimum.reduceat(places[pattern.indices], pattern.indptr[:-1])
+
+    def _column_norms(self) -> np.ndarray:
+        return self._grouped_norms(self.matrix.indices, self.shape[1])
+
+    def _row_norms(self) -> np.ndarray:
+        rows = np.repeat(np.arange(self.shape[0]), np.diff(self.matrix.indptr))
+        return self._grouped_norms(rows, self.shape[0])
+
+    def _grouped_norms(self, groups: np.ndarray, count: int) -> np.ndarray:
+        sizes = abs(self.matrix.data)
+        if sizes.max(initial=0) < 1e140 and not ((sizes < 1e-140) & (sizes > 0)).any():
+            return np.sqrt(np.bincount(groups, sizes * sizes, count))
+        found = np.zeros(count)
+        np.hypot.at(found, groups, sizes)
+        return found

@@ -1,94 +1,60 @@
-"""Operators made from another one, without copying it."""
+"""A host matrix with a ridge below it, without a copy."""
 
-from typing import Any, ClassVar
+import numpy as np
+import scipy.sparse
 
-import jax
-import jax.numpy as jnp
-
-from jaxals._matrices.base import Operator, add_at
+from jaxals._matrices.host import Entries, HostMatrix
 
 
-class Adjoint(Operator):
-    """A', for an A whose columns can be reached only through products. Any read costs one."""
+class Stacked(HostMatrix):
+    """[A; root I]. Least squares with it is ridge regression with A."""
 
-    of: Operator
+    def __init__(self, top: HostMatrix, root: float) -> None:
+        self.top, self.root = top, root
+        self.shape, self.dtype = (sum(top.shape), top.shape[1]), top.dtype
+        self.work, self.dense, self.resident = top.work, top.dense, top.resident
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.of.shape[::-1]
+    def times(self, X: np.ndarray) -> np.ndarray:
+        return np.concatenate([self.top.times(X), self.root * X])
 
-    @property
-    def dtype(self) -> Any:
-        return self.of.dtype
+    def adjoint_times(self, Y: np.ndarray) -> np.ndarray:
+        m = self.top.shape[0]
+        return self.top.adjoint_times(Y[:m]) + self.root * Y[m:]
 
-    def __matmul__(self, x: jax.Array) -> jax.Array:
-        return self.of.adjoint_times(x)
+    def normal_times(self, X: np.ndarray) -> np.ndarray:
+        return self.top.normal_times(X) + self.root * (self.root * X)
 
-    def adjoint_times(self, y: jax.Array) -> jax.Array:
-        return self.of @ y
+    def to_dense(self) -> np.ndarray:
+        return np.concatenate([self.top.to_dense(), self.root * np.eye(self.shape[1])])
 
-    def adjoint(self) -> Operator:
-        return self.of
+    def _column_norms(self) -> np.ndarray:
+        return np.hypot(self.top.column_norms, self.root)
 
-    def take(self, indices: jax.Array) -> jax.Array:
-        return indices
-
-    def dot(self, rows: jax.Array, x: jax.Array) -> jax.Array:
-        return (self @ x)[rows]
-
-    def add(self, rows: jax.Array, x: jax.Array, u: jax.Array) -> jax.Array:
-        return x + self.of @ add_at(jnp.zeros(self.shape[0], u.dtype), rows, u)
-
-    def gram(self, rows: jax.Array) -> jax.Array:
-        R = self.read(rows)
-        return R @ R.conj().T
-
-    def read(self, indices: jax.Array) -> jax.Array:
-        units = jax.nn.one_hot(indices, self.shape[0], dtype=self.dtype)
-        return jax.vmap(self.adjoint_times)(units).conj()
+    def _row_norms(self) -> np.ndarray:
+        return np.concatenate([self.top.row_norms, np.full(self.shape[1], self.root)])
 
 
-class Regularised(Operator):
-    """[A, root I], whose rows have the Gram matrix A A' + root^2 I."""
+class _StackedEntries(Stacked, Entries):
+    top: Entries
 
-    sparse: ClassVar[bool] = True  # the identity should never be written out
-    of: Operator
-    root: jax.Array
+    def gram(self) -> np.ndarray:
+        return self.top.gram() + self.root * self.root * np.eye(self.shape[1])
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.of.shape[0], sum(self.of.shape)
+    def sketch(self, blocks: list[scipy.sparse.csc_array]) -> np.ndarray:
+        m = self.top.shape[0]
+        total = self.top.sketch([block[:, :m] for block in blocks])
+        below = scipy.sparse.vstack([block[:, m:] for block in blocks]).tocoo()
+        total[below.row, below.col] += self.root * below.data
+        return total
 
-    @property
-    def dtype(self) -> Any:
-        return self.of.dtype
+    def rows(self, indices: np.ndarray) -> np.ndarray:
+        m, n = self.top.shape
+        found = self.root * (indices[:, None] == m + np.arange(n)).astype(self.dtype)
+        if (above := indices < m).any():
+            found[above] = self.top.rows(indices[above])
+        return found
 
-    def __matmul__(self, x: jax.Array) -> jax.Array:
-        left, right = self._halves(x)
-        return self.of @ left + self.root * right
 
-    def adjoint_times(self, y: jax.Array) -> jax.Array:
-        return jnp.concatenate([self.of.adjoint_times(y), self.root * y])
-
-    def adjoint(self) -> Operator:
-        return Adjoint(self)
-
-    def take(self, indices: jax.Array) -> tuple[Any, jax.Array]:
-        return self.of.take(indices), indices
-
-    def dot(self, rows: Any, x: jax.Array) -> jax.Array:
-        left, right = self._halves(x)
-        return self.of.dot(rows[0], left) + self.root * right[rows[1]]
-
-    def add(self, rows: Any, x: jax.Array, u: jax.Array) -> jax.Array:
-        left, right = self._halves(x)
-        return jnp.concatenate(
-            [self.of.add(rows[0], left, u), add_at(right, rows[1], self.root * u)]
-        )
-
-    def gram(self, rows: Any) -> jax.Array:
-        same = rows[1][:, None] == rows[1][None, :]
-        return self.of.gram(rows[0]) + jnp.where(same, self.root**2, 0)
-
-    def _halves(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return x[: self.of.shape[1]], x[self.of.shape[1] :]
+def stacked(top: HostMatrix, root: float) -> Stacked:
+    """[A; root I], with entries that can be read if those of A can."""
+    return (_StackedEntries if isinstance(top, Entries) else Stacked)(top, root)

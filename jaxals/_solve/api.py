@@ -21,7 +21,7 @@ def solve(
     A: Any,
     b: Any,
     x0: Any = None,
-    rtol: float = 1e-5,
+    rtol: float | None = None,
     atol: float = 0.0,
     max_steps: int | None = None,
     assume_a: str | None = None,
@@ -33,18 +33,21 @@ def solve(
 ) -> Solution:
     """Finds the solution of Ax = b nearest x0.
 
-    It has converged when a freshly computed |b - Ax| is at most max(rtol |b|, atol); for b = 0,
-    rtol is relative to the first residual. It always stops, and a failure is a status, not an
-    exception. It works under `jit` and `vmap`, and its derivatives are implicit.
+    With no `rtol` it works to full accuracy. With one, it has converged when a freshly computed
+    |b - Ax| is at most max(rtol |b|, atol); for b = 0, rtol is relative to the first residual.
+    Either way, an x that is estimated to have no correct digit has not converged. It always stops,
+    and a failure is a status, not an exception. It works under `jit` and `vmap`, and its
+    derivatives are implicit.
 
     Args:
         A: An m x n matrix, dense or sparse. A large NumPy array or memmap is read in place. It may
-            also be a function from a vector of row numbers to those rows, in NumPy or in JAX.
+            also be a function from a vector of row numbers to those rows, in NumPy or in JAX, a
+            SciPy `LinearOperator`, or a `jaxals.operator`.
         b: A vector of length m, or an m x k matrix of right-hand sides, each judged by itself.
         x0: The start. None is zero.
-        rtol: The tolerance relative to |b|.
+        rtol: The tolerance relative to |b|. With a `method` or a `sketch`, None is 1e-5.
         atol: The absolute tolerance.
-        max_steps: The most sketching steps. None is a generous limit that depends on the size.
+        max_steps: The most steps. None is a generous limit that depends on the size.
         assume_a: "pos" if A is positive definite, which allows a much faster method.
         method: A method to use instead of the automatic choice; SP if only `sketch` is given.
         sketch: A function (A, b) -> system, such as `sketches.rows`, to use likewise. If only
@@ -61,7 +64,7 @@ def lstsq(
     b: Any,
     ridge: float = 0.0,
     x0: Any = None,
-    rtol: float = 1e-5,
+    rtol: float | None = None,
     atol: float = 0.0,
     max_steps: int | None = None,
     assume_a: str | None = None,
@@ -73,8 +76,9 @@ def lstsq(
 ) -> Solution:
     """Minimises |Ax - b|^2 + ridge |x|^2. Among several minimisers it finds the one nearest x0.
 
-    It has converged when a freshly computed |A'(b - Ax) - ridge x| is at most
-    max(rtol |A'b|, atol). The error in x can be cond(A)^2 times rtol, so ask for a small one.
+    With no `rtol`, x is backward stable, as LAPACK's is. With one, it has converged when a freshly
+    computed |A'(b - Ax) - ridge x| is at most max(rtol |A'b|, atol). That alone allows an error of
+    cond(A)^2 times rtol, so the automatic choice also works for three digits of x.
 
     The other arguments are those of `solve`. `assume_a` changes nothing here. A given `method`
     runs on `sketches.columns` unless `sketch` says otherwise, and with a ridge the family gets A
@@ -109,11 +113,11 @@ def _request(
         max_steps = min(_checks.integer("max_steps", max_steps, least=0), most)
     return Request(
         ridge=None if isinstance(ridge, float) and ridge == 0 else ridge,
-        rtol=_checks.scalar("rtol", rtol, "[0, inf)"),
+        rtol=None if rtol is None else _checks.scalar("rtol", rtol, "[0, inf)"),
         atol=_checks.scalar("atol", atol, "[0, inf)"),
         max_steps=max_steps,
         method=method,
-        key=jax.random.key(0) if key is None else _checks.key(key),
+        key=None if key is None else _checks.key(key),
         sketch=sketch,
         positive=assume_a in _POSITIVE,
         least_squares=ridge is not None,

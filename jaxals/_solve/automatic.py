@@ -1,115 +1,252 @@
-"""Which tasks solve a problem, when the user names no method."""
+"""A solve on the host, from NumPy data to a checked answer. Nothing here calls JAX."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
-from jaxals._matrices import Dense, Operator
-from jaxals._matrices.views import Regularised
-from jaxals._solve import blocks
-from jaxals._solve.blocks import Settings
-from jaxals._solve.goal import Goal, each, set_goal
-from jaxals._solve.judge import Verdict
-from jaxals._solve.pool import Task
-from jaxals._solve.result import Status
+from jaxals._matrices.host import Array, Compressed, Entries, HostMatrix, norms
+from jaxals._matrices.views import stacked
+from jaxals._solve import choice, factor
+from jaxals._solve.choice import Maker
+from jaxals._solve.factored import GRADED, tall_form
+from jaxals._solve.refinement import EPS, STABLE, Problem, Refined, Solver, Unsuited, refine
+from jaxals._solve.result import DEFAULT_RTOL, USEFUL, Answer, status_codes
+from jaxals._solve.samples import Samples
 
-_NORMAL_LIMIT = 4096  # the most columns for which A'A is kept
-
-
-class Outcome(NamedTuple):
-    """A verdict, whether each x is known to be nearest x0, and the stages with their clocks."""
-
-    verdict: Verdict
-    nearest: Any
-    stages: list[tuple[str, Any]]
+_FORMED_AT_ONCE = 256  # an operator of up to this order is written out before any step
+_TRUSTED_CONDITION = 1e6
 
 
-def consistent(
-    A: Operator, B: jax.Array, X0: Any, tolerances: Any, positive: bool, settings: Settings
-) -> Outcome:
-    """Ax = b, by block Kaczmarz, or by coordinate Newton if A is positive definite."""
-    goal, first = set_goal(Goal(A, B, None, B), X0, *tolerances)
-    task = Task("coordinates" if positive else "rows", A, B)
-    verdict, stages = blocks.iterate(task, goal, _or_zeros(X0, goal), first, 0, settings)
-    return Outcome(verdict, True, stages)
+class Options(NamedTuple):
+    """A `Request` in plain numbers. `dtype` is that of the user's data."""
+
+    ridge: float
+    rtol: float | None
+    atol: float
+    max_steps: int | None
+    positive: bool
+    least_squares: bool
+    seed: np.ndarray
+    dtype: np.dtype
 
 
-def least_squares(
-    A: Operator, B: jax.Array, ridge: Any, X0: Any, tolerances: Any, settings: Settings
-) -> Outcome:
-    """min |Ax - b|^2 + ridge |x|^2, where None is no ridge.
+class _Form(NamedTuple):
+    """A problem whose solution starts with the user's x, and the solvers to try on it."""
 
-    Column steps find a minimiser, but wander in the null space of A. Row steps on the consistent
-    system Ax = A x1 then find the one nearest x0. A ridge leaves only one minimiser.
-    """
-    (m, n), weight = A.shape, jnp.asarray(0 if ridge is None else ridge, A.dtype)
-    goal, first = set_goal(Goal(A, B, weight, B), X0, *tolerances)
-    X0 = _or_zeros(X0, goal)
-    if ridge is not None and m < n:
-        # The ridge form, with a multiplier for each row.
-        task = Task("rows", Regularised(A, jnp.sqrt(weight)), B)
-        verdict, stages = blocks.iterate(task, goal, X0, first, 0, settings)
-        return Outcome(verdict, ridge > 0, stages)
-
-    tight = goal if ridge is not None else goal.replace(target=goal.target / 2)
-    by_normal = not A.sparse and n <= min(m // 2, _NORMAL_LIMIT)
-    task = _normal_task(goal) if by_normal else _column_task(goal, A.adjoint(), ridge is not None)
-    found, stages = blocks.iterate(task, tight, X0, first, 0, settings)
-    if by_normal:
-        stages = [(f"{text}, on A'A", clocks) for text, clocks in stages]
-    if ridge is not None:
-        return Outcome(found, ridge > 0, stages)
-    task, goal_again, limit = _second_phase(goal, found, settings.limit)
-    settings = settings.replace(limit=limit)
-    nearest, more = blocks.iterate(task, goal_again, X0, first, found.clock, settings)
-    verdict, good = _combined(goal, found, nearest)
-    return Outcome(verdict, good, stages + more)
+    problem: Problem
+    solvers: Iterable[Maker]
+    weighted: bool = False
 
 
-def _or_zeros(X: jax.Array | None, goal: Goal) -> jax.Array:
-    return jnp.zeros((len(goal.B), goal.A.shape[1]), goal.B.dtype) if X is None else X
+def solve(
+    A: HostMatrix,
+    B: np.ndarray,
+    X0: np.ndarray,
+    options: Options,
+    report: Callable[[float], object] = lambda _: None,
+) -> Answer:
+    """Solves for each column of B. `report` takes the residual as a share of the first."""
+    with np.errstate(all="ignore"):
+        return _Solve(A, B.astype(A.dtype), X0.astype(A.dtype), options, report).run()
 
 
-@jax.jit
-def _normal_task(goal: Goal) -> Task:
-    """Column steps on a tall dense A, taken on A'A: a pool of blocks costs as much to form."""
-    A = goal.A
-    assert goal.ridge is not None
-    N = A.normal_matrix() + goal.ridge * jnp.eye(A.shape[1], dtype=A.dtype)
-    return Task("coordinates", Dense(N), each(A.adjoint_times, goal.B))
+class _Solve:
+    """Tries solvers in turn, and keeps for each column the best answer."""
+
+    def __init__(
+        self,
+        A: HostMatrix,
+        B: np.ndarray,
+        X0: np.ndarray,
+        options: Options,
+        report: Callable[[float], object],
+    ) -> None:
+        self.A, self.options, self.precision = A, options, float(np.finfo(options.dtype).eps)
+        self.blank = ~B.any(axis=0)
+        size = norms(np.where(self.blank, A.times(X0), B) if self.blank.any() and X0.any() else B)
+        self.unit = 2 ** np.round(np.log2(np.clip(np.where(size > 0, size, 1), 1e-300, 1e300)))
+        self.B, self.X0 = B / self.unit, X0 / self.unit
+
+        # Without a tolerance, `solve` aims at full accuracy, but accepts equations that agree only
+        # to a few digits.
+        rtol = options.rtol
+        rtol = (0 if options.least_squares else DEFAULT_RTOL) if rtol is None else rtol
+        self.accepted = np.full_like(size, options.atol) / self.unit
+        if rtol > 0:
+            reference = self._measured(0 * self.X0)[0]
+            if not reference.all():
+                reference = np.where(reference > 0, reference, self._measured(self.X0)[0])
+            self.accepted = np.maximum(self.accepted, rtol * reference)
+        self.problem = Problem(
+            A=A,
+            B=self.B,
+            X0=self.X0,
+            target=options.atol / self.unit if options.rtol is None else self.accepted,
+            accuracy=max(options.rtol or 0, USEFUL),
+            precision=self.precision,
+            least_squares=options.least_squares,
+            generator=np.random.default_rng(options.seed),
+            positive=options.positive,
+            report=report,
+        )
+        self.limit = 2**62 if options.max_steps is None else options.max_steps
+        self.steps = np.zeros(len(size), int)
+        self.used = np.zeros((len(size), len(choice.NAMES)), bool)
+
+    def run(self) -> Answer:
+        best = None
+        for form in self._forms():
+            for make in form.solvers:
+                try:
+                    solver = make(form.problem)
+                except Unsuited:
+                    self.used[:, 0] |= make is Samples
+                    continue
+                refined = refine(form.problem, solver, self.limit - int(self.steps.max()))
+                self.steps += refined.steps
+                self.used[:, choice.NAMES.index(solver.name)] |= refined.steps > 0
+                nearest = solver.keeps_nearest or self._recovers(form.problem, solver, refined)
+                answer = self._answer(form, solver, refined, nearest)
+                best = answer if best is None else _better(best, answer)
+                if self.steps.max() >= self.limit:
+                    return self._final(best)
+                if refined.finished.all() and nearest:
+                    # Scaling the rows of a matrix whose columns are at fault can do harm.
+                    sound = not (answer.deficient | (answer.condition > _TRUSTED_CONDITION)).any()
+                    if not form.weighted or (sound and not answer.code.any()):
+                        return self._final(best)
+                    break
+        assert best is not None
+        return self._final(best)
+
+    def _forms(self) -> Iterator[_Form]:
+        A, (m, n) = self.A, self.A.shape
+        if not self.options.least_squares and choice.worth_sampling(A):
+            yield _Form(self.problem, [Samples])
+        if not (isinstance(A, Compressed) or isinstance(tall_form(A), Entries)):
+            # Only products are at hand. Writing A out takes min(m, n) of them.
+            fits = m * n <= choice.ROOM // 2
+            if not fits or (min(m, n) > _FORMED_AT_ONCE and not A.dense):
+                budget = min(m, n) // 2 if fits else choice.most_steps(A.shape)
+                yield from self._forms_of(A, lambda A, pos: choice.iterations(A, pos, budget))
+            if not fits:
+                return
+            A = Array(A.to_dense(), A.dtype)
+        yield from self._forms_of(A, choice.choose)
+
+    def _forms_of(
+        self, A: HostMatrix, choose: Callable[[HostMatrix, bool], Iterable[Maker]]
+    ) -> Iterator[_Form]:
+        def form(weighted: bool = False, **changes: object) -> _Form:
+            problem = dataclasses.replace(self.problem, **changes)  # type: ignore[arg-type]
+            return _Form(problem, choose(problem.A, problem.positive), weighted)
+
+        options, (m, n), k = self.options, A.shape, len(self.unit)
+        if options.ridge > 0:
+            T, zeros = stacked(tall_form(A), options.ridge**0.5), np.zeros((m + n, k), A.dtype)
+            if m >= n:
+                yield form(A=T, B=np.concatenate([self.B, zeros[:n]]), ridged=True)
+            else:
+                # x starts the shortest solution of [A, sqrt(ridge) I] z = b.
+                yield form(A=T.adjoint(), X0=zeros, ridged=True)
+            return
+        positive = options.positive
+        if not options.least_squares:
+            positive = positive or (isinstance(A, Compressed) and A.seems_positive())
+            if not positive and factor.spread(A.row_norms) > GRADED:
+                weights = 2 ** -np.round(np.log2(factor.positive(A.row_norms)))
+                weights /= weights.max() ** 0.5 * weights.min() ** 0.5
+                B = weights[:, None] * self.B
+                yield form(True, A=A.weighted(weights), B=B, target=np.zeros(k))
+        yield form(A=A, positive=positive)
+
+    def _recovers(self, problem: Problem, solver: Solver, refined: Refined) -> bool:
+        """Whether the solver finds a random x from Ax, which shows that A has no null space."""
+        if problem.ridged:
+            return True
+        if not refined.finished.all():
+            return False
+        sizes = problem.A.column_norms[:, None]
+        x = problem.generator.normal(size=sizes.shape) * (sizes > 0) / factor.positive(sizes)
+        x = x.astype(problem.A.dtype)
+        probe = dataclasses.replace(problem, B=problem.A.times(x), X0=0 * x, target=np.zeros(1))
+        found = refine(probe, solver, solver.budget).X
+        return bool(norms(sizes * (found - x))[0] < 1e-2)
+
+    def _measured(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The norm that the tolerance bounds, and |b - Ax|."""
+        R = self.B - self.A.times(X) if X.any() else self.B
+        if not self.options.least_squares:
+            return norms(R), norms(R)
+        return norms(self.A.adjoint_times(R) - self.options.ridge * X), norms(R)
+
+    def _answer(self, form: _Form, solver: Solver, refined: Refined, nearest: bool) -> Answer:
+        """Judges the x that the user will get, rounded to their type, on their own problem."""
+        options, (m, n), k = self.options, self.A.shape, len(self.unit)
+        exact, value, residual = refined.X[:n], refined.value, refined.residual
+        X = (exact * self.unit).astype(options.dtype)
+        if form.problem.A is not self.A or self.precision > EPS:
+            value, residual = self._measured(X / self.unit)
+        top, limits = abs(X).max(axis=0), np.finfo(options.dtype)
+        lost = (top < limits.tiny / limits.eps) & exact.any(axis=0) & ~self.blank
+        finite = np.isfinite(top) & np.isfinite(residual) & ~lost
+
+        met = value <= self.accepted
+        if options.rtol is None and (options.least_squares or solver.rank == m):
+            met |= refined.backward <= STABLE * self.precision
+        # Short of its own aim, a solver may be far from x although the residual is small.
+        settled = refined.finished | (refined.error <= form.problem.accuracy)
+        error = np.maximum(refined.error, self.precision / 2)
+        known = solver.rank >= 0 or not np.isnan(solver.condition)
+        spent = (self.steps >= self.limit) | (refined.steps >= solver.budget)
+        return Answer(
+            X=X,
+            steps=self.steps,
+            residual=np.where(finite, residual * self.unit, np.inf),
+            value=value * self.unit,
+            code=status_codes(np, met & settled, error, spent & ~refined.finished, finite),
+            condition=np.full(k, solver.condition),
+            error=error if known else np.full(k, np.nan),
+            nearest=np.full(k, nearest),
+            deficient=np.full(k, 0 <= solver.rank < min(m, n)),
+            full_rank=np.full(k, solver.rank == min(m, n)),
+            used=self.used,
+        )
+
+    def _final(self, best: Answer) -> Answer:
+        best = best._replace(steps=self.steps, used=self.used)
+        m, n = self.A.shape
+        if not (self.options.ridge > 0 and m < n and self.X0.any()):
+            return best
+        # This form cannot start from x0, which may be an answer already.
+        value, residual = self._measured(self.X0)
+        error = norms(self.X0 - best.X / self.unit) / norms(best.X / self.unit)
+        good = (value <= self.problem.target) & ((error <= USEFUL) | (best.code != 0))
+        kept = good | ((best.code != 0) & (value * self.unit < best.value))
+        start = best._replace(
+            X=(self.X0 * self.unit).astype(best.X.dtype),
+            steps=np.where(good, 0, best.steps),
+            residual=residual * self.unit,
+            value=value * self.unit,
+            code=np.where(good, 0, best.code),
+            error=np.where(best.code == 0, best.error + error, np.nan),
+        )
+        return _where(kept, start, best)
 
 
-def _column_task(goal: Goal, adjoint: Operator, ridged: bool) -> Task:
-    if not ridged:
-        return Task("columns", adjoint, goal.B)
-    assert goal.ridge is not None
-    B = jnp.pad(goal.B, ((0, 0), (0, adjoint.shape[0])))
-    return Task("columns", Regularised(adjoint, jnp.sqrt(goal.ridge)), B)
+def _better(old: Answer, new: Answer) -> Answer:
+    """For each column, the answer that converged, is nearest x0, has full rank or errs less."""
+
+    def faults(answer: Answer) -> np.ndarray:
+        unconverged = answer.code != 0
+        return 4 * unconverged + ~unconverged * (2 * ~answer.nearest + answer.deficient)
+
+    closer = np.where(new.code == 0, ~(old.error < new.error), ~(2 * old.value < new.value))
+    return _where((faults(new) < faults(old)) | ((faults(new) == faults(old)) & closer), new, old)
 
 
-@jax.jit
-def _second_phase(goal: Goal, found: Verdict, limit: Any) -> tuple[Task, Goal, Any]:
-    # Where the first phase fell short, the second has only to do as well. A right-hand side that
-    # has spent its steps sits out, and takes none from the others.
-    target = jnp.where(found.value <= goal.target, goal.target, 2 * found.value)
-    spent = found.code == Status.OUT_OF_STEPS.value
-    if limit is not None:
-        limit = found.clock + limit - jnp.where(spent, 0, found.steps).max()
-    task = Task("rows", goal.A, each(goal.A.__matmul__, found.x))
-    return task, goal.replace(target=jnp.where(spent, jnp.inf, target)), limit
-
-
-@jax.jit
-def _combined(goal: Goal, found: Verdict, nearest: Verdict) -> tuple[Verdict, jax.Array]:
-    good = (nearest.code == Status.CONVERGED.value) & (found.code != Status.OUT_OF_STEPS.value)
-    value = jnp.where(good, nearest.value, found.value)
-    met = (value <= goal.target) & jnp.isfinite(value)
-    verdict = nearest._replace(
-        x=jnp.where(good[:, None], nearest.x, found.x),
-        value=value,
-        residual=jnp.where(good, nearest.residual, found.residual),
-        code=jnp.where(met, Status.CONVERGED.value, found.code),
-        steps=found.steps + nearest.steps - found.clock,
-    )
-    return verdict, good
+def _where(condition: np.ndarray, chosen: Answer, otherwise: Answer) -> Answer:
+    pairs = zip(chosen[:-1], otherwise[:-1], strict=True)
+    return Answer(*(np.where(condition, a, b) for a, b in pairs), chosen.used)  # type: ignore[call-arg]

@@ -1,6 +1,8 @@
-"""One solve from its arguments to its `Solution`: scaling, the iteration, and the derivative."""
+"""One solve from its arguments to its `Solution`: where it runs, and its derivative."""
 
 import functools
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,132 +11,125 @@ import numpy as np
 from jax import lax
 
 from jaxals import _blas
-from jaxals._matrices import Operator
-from jaxals._matrices.streamed import Streamed
+from jaxals._matrices import Matrix
 from jaxals._progress import Progress, reporter
-from jaxals._pytree import is_traced
-from jaxals._solve import automatic, implicit, inputs, manual
-from jaxals._solve.blocks import Settings
-from jaxals._solve.goal import Goal, unit_scale
-from jaxals._solve.judge import Verdict
+from jaxals._solve import automatic, choice, implicit, inputs, manual, traced
+from jaxals._solve.inputs import OnHost, Operand, is_hidden
 from jaxals._solve.request import Request
-from jaxals._solve.result import Solution, Status
-from jaxals._transforms import differentiated_as
+from jaxals._solve.result import Answer, Solution
+from jaxals._transforms import partial_jvp, with_jvp
+
+Report = Callable[[float], object]
 
 
 def drive(A: Any, b: Any, x0: Any, request: Request, progress: Progress) -> Solution:
-    """Solves."""
-    traced = is_traced((A, b, x0, request, jax.random.fold_in(request.key, 0)))
-    if callable(A) and not request.automatic:
-        raise TypeError("method and sketch need a stored A, not a function that returns rows")
-    data = inputs.gather(A, b, x0, in_place=request.automatic, traced=traced)
-    # A user's penalty and bounds are in the user's units, so only the automatic choice rescales.
-    matrix, a = inputs.normalised(data, request.ridge) if request.automatic else (data.A, 1.0)
+    """Solves. Where every value can be seen, the automatic choice runs no JAX operation."""
+    hidden = is_hidden((A, b, x0, request))
+    A, B, X0, single = inputs.gather(A, b, x0, automatic=request.automatic, traced=hidden)
     if request.positive:
-        inputs.check_positive(data, matrix)
-    B, X0, t, scaled = _scaled(data.B, data.X0, a, request.replace(sketch=None), request.automatic)
-    scaled = scaled.replace(sketch=request.sketch)
-
-    with _blas.one_thread(), reporter(False if traced else progress, "solve") as report:
-        fast = functools.partial(_solve, watch=_Watch(report))
-        solver = differentiated_as(_with_derivative, fast) if traced else fast
-        solution = _unscaled(solver(matrix, B, X0, scaled), a, t, data.single)
-    if not is_traced(solution) and (np.asarray(solution._code) == Status.NOT_FINITE).any():
-        inputs.explain_failure(data)
+        inputs.check_positive(A, B.dtype)
+    hidden = hidden or is_hidden(A)
+    with reporter(False if hidden else progress, "solve") as show:
+        report = _Digits(show, request) if progress and not hidden else _ignore
+        if isinstance(A, OnHost) and not hidden:
+            solution = _on_host(A, np.asarray(B), X0, request, report, single)
+        else:
+            solve = functools.partial(_in_jax, single=single, report=report)
+            if hidden:
+                solve, request = with_jvp(solve, functools.partial(_jvp, single)), _arrays(request)
+            with _blas.one_thread(not request.automatic):
+                solution = solve(A, *jax.tree.map(jnp.asarray, (B, X0)), request)
+        if progress and not hidden and np.all(solution.converged):
+            show(1.0)
     return solution
 
 
-@functools.partial(jax.jit, static_argnames="rescale")
-def _scaled(B: jax.Array, X0: Any, a: Any, request: Request, rescale: bool) -> Any:
-    """The problem (aA)(x t/a) = tb, with a power of two t for each right-hand side."""
-    size = abs(B).max(axis=1)
-    size = size if X0 is None else jnp.where(size > 0, size, abs(X0).max(axis=1) / a)
-    t = unit_scale(size) if rescale else jnp.ones_like(size)
-    request = request.replace(
-        atol=request.atol * t * (a if request.least_squares else 1),
-        ridge=None if request.ridge is None else request.ridge * a * a,
-    )
-    X0 = None if X0 is None else X0 * (t / a).astype(B.dtype)[:, None]
-    return B * t.astype(B.dtype)[:, None], X0, t, request
+@jax.jit
+def _arrays(request: Request) -> Request:
+    """The request with arrays for its numbers, and for their tangents."""
+    return request
 
 
-@functools.partial(jax.jit, static_argnames="single")
-def _unscaled(solution: Solution, a: Any, t: jax.Array, single: bool) -> Solution:
-    X, normal = (
-        solution.x * (a / t).astype(solution.x.dtype)[:, None],
-        solution.normal_residual_norm,
-    )
-    size = abs(X).max(axis=1)
-    underflow = (size < jnp.finfo(size.dtype).tiny / jnp.finfo(size.dtype).eps) & solution.x.any(
-        axis=1
-    )
-    fits = jnp.isfinite(size) & ~underflow
-    solution = solution.replace(
-        x=X,
-        residual_norm=jnp.where(fits, solution.residual_norm / t, jnp.inf),
-        normal_residual_norm=None if normal is None else normal / t / a,
-        _code=jnp.where(fits, solution._code, Status.NOT_FINITE.value),
-    )
-    return jax.tree.map(lambda leaf: leaf[0], solution) if single else solution.replace(x=X.T)
+def _ignore(share: float) -> None:
+    pass
 
 
-def _solve(A: Operator, B: jax.Array, X0: Any, request: Request, watch: Any) -> Solution:
-    settings, tolerances = (
-        Settings(request.key, request.max_steps, watch),
-        (request.rtol, request.atol),
-    )
-    if not request.automatic:
-        outcome = manual.solve(A, B, X0, request, settings)
-    elif request.least_squares:
-        outcome = automatic.least_squares(A, B, request.ridge, X0, tolerances, settings)
-    else:
-        outcome = automatic.consistent(A, B, X0, tolerances, request.positive, settings)
-    names, clocks = zip(*outcome.stages, strict=True)
-    return _solution(outcome.verdict, outcome.nearest, clocks, names, request.least_squares)
-
-
-@functools.partial(jax.jit, static_argnames=("names", "least_squares"))
-def _solution(
-    verdict: Verdict, nearest: Any, clocks: Any, names: Any, least_squares: bool
+def _on_host(
+    A: OnHost, B: np.ndarray, X0: Any, request: Request, report: Report, single: bool
 ) -> Solution:
-    k, used = len(verdict.x), jnp.stack([after > before for before, after in clocks])
+    X0 = np.zeros((A.shape[1], B.shape[1])) if X0 is None else X0
+    options = traced.options_of(traced.with_plain_key(request), B.dtype)
+    answer = automatic.solve(A.matrix, B, X0, options, report)
+    with np.errstate(over="ignore"):
+        answer = Answer._make(f.astype(B.real.dtype) if f.dtype == float else f for f in answer)
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(_solution(answer, choice.NAMES, request, single))
+
+
+def _in_jax(
+    A: Operand,
+    B: jax.Array,
+    X0: jax.Array | None,
+    request: Request,
+    *,
+    single: bool,
+    report: Report = _ignore,
+) -> Solution:
+    return _solution(*_answer(A, B, X0, request, report), request, single)
+
+
+def _answer(
+    A: Operand, B: jax.Array, X0: jax.Array | None, request: Request, report: Report = _ignore
+) -> tuple[Answer, tuple[str, ...]]:
+    if request.automatic:
+        return traced.solve(A, B, X0, request)
+    assert isinstance(A, Matrix)
+    answer, name = manual.solve(A, B, X0, request, report)
+    return answer, (name,)
+
+
+def _jvp(single: bool, arguments: Any, tangents: Any) -> tuple[Solution, Solution]:
+    A_moves = bool(jax.tree.leaves(tangents[0]))
+
+    def differentiable(arguments: Any) -> Solution:
+        A, B, X0, request = arguments
+        held = A.in_jax() if isinstance(A, OnHost) else A
+        fixed = lax.stop_gradient(arguments)
+        if not request.automatic:
+            manual.check_differentiable(*fixed[:2], fixed[3])
+        answer, names = _answer(*fixed)
+        X = implicit.attach(answer, held, B, X0, request, A_moves)
+        return _solution(answer._replace(X=X), names, request, single)
+
+    return partial_jvp(differentiable, arguments, tangents)
+
+
+def _solution(answer: Answer, names: tuple[str, ...], request: Request, single: bool) -> Solution:
+    if single:
+        answer = Answer._make([answer.X[:, 0], *(field[0] for field in answer[1:])])
     return Solution(
-        x=verdict.x,
-        steps=verdict.steps,
-        residual_norm=verdict.residual,
-        normal_residual_norm=verdict.value if least_squares else None,
-        _code=verdict.code,
-        _nearest=jnp.broadcast_to(nearest, (k,)),
-        _used=jnp.broadcast_to(used, (k, len(names))),
-        _stages=names,
+        x=answer.X,
+        steps=answer.steps,
+        residual_norm=answer.residual,
+        normal_residual_norm=answer.value if request.least_squares else None,
+        condition_estimate=answer.condition,
+        error_estimate=answer.error,
+        _code=answer.code,
+        _nearest=answer.nearest,
+        _deficient=answer.deficient,
+        _used=answer.used,
+        _solvers=names,
     )
 
 
-def _with_derivative(A: Operator, B: jax.Array, X0: Any, request: Request) -> Solution:
-    if isinstance(A, Streamed):
-        raise TypeError(
-            "A is a NumPy function, so JAX cannot differentiate; write it with jax.numpy"
-        )
-    fixed = lax.stop_gradient((A, B, X0, request))
-    if not request.automatic:
-        manual.check_differentiable(*fixed[:2], fixed[3])
-    solution = _solve(*fixed, watch=lambda *_: None)
-    X = implicit.attach(
-        solution.x, A, B, X0, request.ridge, request.positive, fixed[3].rtol, request.key
-    )
-    return solution.replace(x=X)
+class _Digits:
+    """Turns the residual, as a share of the first, into the share of the digits gained."""
 
+    def __init__(self, show: Report, request: Request) -> None:
+        self.show, self.done = show, 0.0
+        self.wanted = math.log(min(max(float(request.rtol or 0), 1e-16), 0.5))
 
-class _Watch:
-    """Reports the digits gained, as a share of those between the first check and the target."""
-
-    def __init__(self, report: Any) -> None:
-        self.report, self.done = report, 0.0
-
-    def __call__(self, verdict: Verdict, goal: Goal) -> None:
-        first, value, target = map(np.asarray, (verdict.first, verdict.value, goal.target))
-        with np.errstate(all="ignore"):
-            share = np.log(first / value) / np.log(first / np.maximum(target, 1e-16 * first))
-        share = np.where(value <= target, 1, np.nan_to_num(share))
-        self.done = max(self.done, float(np.clip(share.min(), 0, 1)))
-        self.report(self.done)
+    def __call__(self, share: float) -> None:
+        if 0 < share < 1:
+            self.done = max(self.done, min(math.log(share) / self.wanted, 1.0))
+        self.show(self.done)

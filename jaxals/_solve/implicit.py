@@ -3,6 +3,9 @@
 One Newton step from any point solves a linear system exactly. So the solution, as a function of
 the data, is the computed x plus a Newton step, and that step is a linear solve which JAX can
 differentiate to any order. No iterate is stored.
+
+For least squares the system is p + Tq = u, T'p - ridge q = v, where T is the tall one of A and A'.
+Unlike the normal equations, it does not square the condition number.
 """
 
 import warnings
@@ -13,11 +16,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxals._matrices import Operator
-from jaxals._matrices.views import Regularised
-from jaxals._solve import automatic
-from jaxals._solve.blocks import Settings
-from jaxals._solve.goal import each, norms, unit_scale
+from jaxals._matrices import Matrix
+from jaxals._pytree import is_traced
+from jaxals._solve import traced
+from jaxals._solve.device import Map, View
+from jaxals._solve.functions import LinearFunction
+from jaxals._solve.request import Request
+from jaxals._solve.result import USEFUL, Answer
+
+Pair = tuple[jax.Array, jax.Array]
+
+_UNCONVERGED = "the solve did not converge, or left few digits of x"
+_INNER = (
+    "a linear solve inside it did not converge; A may be too ill-conditioned for this precision"
+)
+_TINY_RIDGE = "the ridge is too small for this precision, if A is rank deficient"
 
 
 def _change(value: jax.Array) -> jax.Array:
@@ -26,95 +39,112 @@ def _change(value: jax.Array) -> jax.Array:
 
 
 def attach(
-    X: jax.Array,
-    A: Operator,
+    answer: Answer,
+    A: Matrix | LinearFunction,
     B: jax.Array,
-    X0: Any,
-    ridge: Any,
-    positive: bool,
-    rtol: Any,
-    key: Any,
+    X0: jax.Array | None,
+    request: Request,
+    A_moves: bool,
 ) -> jax.Array:
-    """Returns X, with the derivatives of the solution nearest X0 or of the ridge solution."""
-    m, n = A.shape
-    eps = float(jnp.finfo(A.dtype).eps)
-    solver = _Solver(lax.stop_gradient(A), jnp.clip(rtol * 1e-3, 100 * eps, eps**0.5), key)
-    weight = 0 if ridge is None else jnp.asarray(ridge, A.dtype)
+    """The answer's X, with the derivatives of the solution nearest X0 or of the ridge solution.
 
-    def times(V: jax.Array) -> jax.Array:
-        return each(A.__matmul__, V)
+    The two terms that only a rank-deficient A has are those of Golub and Pereyra (1973).
+    """
+    X, (m, n), inverse = answer.X, A.shape, _Inverse(A, request)
+    _warn_where((answer.code != 0) | (answer.error > 10 * USEFUL), _UNCONVERGED)
+    if request.positive:
+        rest = _change(B - A @ X)
+        return X + _hermitian_solve(A.__matmul__, rest, inverse.positive)
 
-    def adjoint_times(V: jax.Array) -> jax.Array:
-        return each(A.adjoint_times, V)
+    ridge = jnp.asarray(0 if request.ridge is None else request.ridge, B.dtype)
+    bare = lax.stop_gradient(ridge) == 0
+    # Rounding in the null space of A is magnified by |A|^2 / ridge.
+    lost = lax.stop_gradient(ridge.real) * USEFUL < jnp.finfo(B.dtype).eps * _squared_norm(
+        inverse.A, B.dtype
+    )
+    _warn_where(~bare & ~answer.full_rank & lost, _TINY_RIDGE)
+    up, down = (A.__matmul__, A.adjoint_times) if m >= n else (A.adjoint_times, A.__matmul__)
 
-    def inverse(matvec: Any, V: jax.Array, solve: Any) -> jax.Array:
-        return lax.custom_linear_solve(
-            matvec, V, lambda _, V: solve(V), lambda _, V: solve(V.conj()).conj()
-        )
+    def halves(Z: jax.Array) -> Pair:
+        return Z[: max(m, n)], Z[max(m, n) :]
 
-    if positive:
-        return X + inverse(times, _change(B - times(X)), solver.positive)
+    def system(Z: jax.Array) -> jax.Array:
+        p, q = halves(Z)
+        return jnp.concatenate([p + up(q), down(p) - ridge * q])
 
-    def normal(V: jax.Array) -> jax.Array:
-        return solver.normal(V, lax.stop_gradient(ridge))
+    def solved(Z: jax.Array) -> Pair:
+        return halves(_hermitian_solve(system, Z, lambda Z: jnp.concatenate(inverse(*halves(Z)))))
 
-    if X0 is not None and ridge is None:
-        X, B0 = X + _change(X0), B - times(X0)
-    else:
-        B0 = B
+    def newton(u: jax.Array, v: jax.Array, p: jax.Array, q: jax.Array) -> Pair:
+        return solved(_change(jnp.concatenate([u, v]) - system(jnp.concatenate([p, q]))))
+
+    X0 = 0 * X if X0 is None else jnp.where(bare, X0, 0)
+    R = lax.stop_gradient(B - A @ X)
     if m >= n:
-        gradient = adjoint_times(B - times(X)) - weight * X
-        return X + inverse(
-            lambda V: adjoint_times(times(V)) + weight * V, _change(gradient), normal
+        if A_moves:
+            wanted = jnp.where(bare & ~answer.full_rank, X - X0, 0)
+            X0 = X0 + A.adjoint_times(inverse.solve(lax.stop_gradient(wanted), View(False, True)))
+        # The Newton step takes back all of this change but its part in the null space.
+        X = X + _change(X0)
+        return X + newton(B, 0 * X, R, X)[1]
+    if A_moves and request.least_squares:
+        turn = _change(A.adjoint_times(jnp.where(bare, R, 0)))
+        B = B + solved(jnp.concatenate([turn, 0 * R]))[1]
+    needs_Y = A_moves or request.ridge is not None
+    Y = inverse(*lax.stop_gradient((X0, B)))[1] if needs_Y else 0 * R
+    return X + newton(X0, B, X, Y)[0]
+
+
+def _squared_norm(A: Matrix | LinearFunction, dtype: np.dtype) -> jax.Array:
+    """About the mean squared singular value of A."""
+    probe = np.random.default_rng(0).normal(size=(A.shape[1], 1)).astype(dtype)
+    return jnp.sum(abs(A @ jnp.asarray(probe)) ** 2) / min(A.shape)
+
+
+def _hermitian_solve(times: Map, rest: jax.Array, solve: Map) -> jax.Array:
+    return lax.custom_linear_solve(
+        times, rest, lambda _, v: solve(v), lambda _, v: solve(v.conj()).conj()
+    )
+
+
+class _Inverse:
+    """The linear solves of a derivative, by the automatic solvers, to full accuracy."""
+
+    def __init__(self, A: Matrix | LinearFunction, request: Request) -> None:
+        self.A, request = lax.stop_gradient((A, request.replace(method=None, sketch=None)))
+        self.request = request.replace(
+            rtol=None, atol=0.0, max_steps=None, positive=False, least_squares=True
         )
-    # Here x = x0 + A'y, with (AA' + ridge) y = b - A x0.
-    Y = normal(lax.stop_gradient(B0))
-    X = X + _change(adjoint_times(Y))
-    rest = _change(B - times(X) - weight * Y)
-    return X + adjoint_times(inverse(lambda V: times(adjoint_times(V)) + weight * V, rest, normal))
 
-
-class _Solver:
-    """The linear solves of a derivative, by the same iterations as the solution."""
-
-    def __init__(self, A: Operator, rtol: jax.Array, key: jax.Array) -> None:
-        self.A, self.rtol, self.settings = A, rtol, Settings(key, None, lambda *_: None)
+    def __call__(self, u: jax.Array, v: jax.Array) -> Pair:
+        """p and q, from u and v. Where T is rank deficient, the shortest that fit best."""
+        fitted, shortest = self.solve(u, View(False, False)), self.solve(v, View(False, True))
+        if self.request.ridge is None:
+            twice = self.solve(shortest, View(False, False))
+        else:
+            twice = self.solve(self.solve(v, View(True, True)), View(True, False))
+        tall = self.A.shape[0] >= self.A.shape[1]
+        explained = self.A @ fitted if tall else self.A.adjoint_times(fitted)
+        return u - explained + shortest, fitted - twice
 
     def positive(self, V: jax.Array) -> jax.Array:
-        """A^-1 v."""
-        return self._solve(self.A, V, positive=True)
+        """A^-1 V."""
+        return self.solve(V, None, positive=True, least_squares=False)
 
-    def normal(self, V: jax.Array, ridge: Any) -> jax.Array:
-        """(L L' + ridge)^+ v, where L is whichever of A and A' is wide."""
-        m, n = self.A.shape
-        adjoint = self.A.adjoint()
-        wide, tall = (adjoint, self.A) if m >= n else (self.A, adjoint)
-        if ridge is None:
-            return self._solve(tall, self._solve(wide, V, least_squares=True))
-        tiny = float(jnp.finfo(V.dtype).eps) ** 3
-        root = jnp.sqrt(jnp.maximum(ridge, tiny)).astype(V.dtype)
-        return self._solve(Regularised(wide, root), V)[:, max(m, n) :] / root
-
-    def _solve(
-        self, A: Operator, V: jax.Array, positive: bool = False, least_squares: bool = False
-    ) -> jax.Array:
-        unit = unit_scale(abs(V).max(axis=1, keepdims=True)).astype(V.dtype)
-        V, tolerances = V * unit, (self.rtol, 0)
-        if least_squares:
-            verdict = automatic.least_squares(A, V, None, None, tolerances, self.settings).verdict
-        else:
-            verdict = automatic.consistent(A, V, None, tolerances, positive, self.settings).verdict
-        # The tolerance is tighter than the user's, so only a miss by far is worth a word.
-        missed = (verdict.code != 0) & ~(verdict.value <= 1e3 * self.rtol * norms(V))
-        lax.cond(missed.any(), lambda: jax.debug.callback(_warn_if, missed), lambda: None)
-        return verdict.x / unit
+    def solve(self, V: jax.Array, view: View | None, **changes: bool) -> jax.Array:
+        """The least-squares solution for a view of A, with the ridge unless the view holds it."""
+        answer, _ = traced.solve(self.A, V, None, self.request.replace(**changes), view)
+        _warn_where((answer.code != 0) | (answer.error > 10 * USEFUL), _INNER)
+        return answer.X
 
 
-def _warn_if(missed: Any) -> None:
-    if np.any(missed):
-        warnings.warn(
-            "a linear solve inside the derivative of jaxals.solve or lstsq did not converge, so "
-            "the derivative is inaccurate; A may be too ill-conditioned for this precision",
-            RuntimeWarning,
-            stacklevel=1,
-        )
+def _warn_where(doubtful: jax.Array, cause: str) -> None:
+    def warn(doubtful: Any) -> None:
+        if np.any(doubtful):
+            text = f"the derivative of jaxals.solve or lstsq is inaccurate: {cause}"
+            warnings.warn(text, RuntimeWarning, stacklevel=1)
+
+    if is_traced(doubtful):
+        lax.cond(doubtful.any(), lambda: jax.debug.callback(warn, doubtful), lambda: None)
+    else:
+        warn(doubtful)

@@ -1,146 +1,173 @@
-"""The A, b and x0 of a solve: checked, left in place if large, and scaled to size 1."""
+"""The A, b and x0 of a solve: checked, and left where they are."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 
 from jaxals import _checks, _matrices
-from jaxals._matrices import Matrix, Operator
-from jaxals._matrices.host import Host
-from jaxals._matrices.streamed import Generated, Streamed
-from jaxals._pytree import as_pytree, is_traced
-from jaxals._solve.goal import unit_scale
+from jaxals._matrices import Matrix
+from jaxals._matrices.host import COPY_ENTRIES, Array, Compressed, Entries, HostMatrix, double
+from jaxals._pytree import PyTree, is_traced, static
+from jaxals._solve import functions
+from jaxals._solve.functions import LinearFunction, RowFunction
 
-_COPY_BYTES = 2**25  # a NumPy array larger than this is read in place
-_SAMPLE = 64  # the rows that stand for a matrix which is not read whole
+_CHECKED_WHOLE = 1024  # the largest order of a dense A that is proved positive definite
+_SAMPLE = 64  # the rows and columns that stand for a larger one
+
+
+class OnHost(PyTree):
+    """A matrix that JAX does not hold. `in_jax` makes the copy that a derivative needs."""
+
+    matrix: HostMatrix = static()
+    in_jax: Callable[[], Matrix] = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(m, n)."""
+        return self.matrix.shape
+
+
+Operand = OnHost | Matrix | LinearFunction
 
 
 class Inputs(NamedTuple):
-    """The data, with one right-hand side in each row of B. `host` is A if it stays outside JAX."""
+    """The data in one type, with a right-hand side in each column of B."""
 
-    A: Operator
-    B: jax.Array
-    X0: jax.Array | None
-    host: Host | None
+    A: Operand
+    B: np.ndarray | jax.Array
+    X0: np.ndarray | jax.Array | None
     single: bool
 
 
-def gather(A: Any, b: Any, x0: Any, *, in_place: bool, traced: bool) -> Inputs:
-    """Checks the data. With `in_place`, a large NumPy array is not copied."""
-    b, host = _checks.numbers("b", b) if not isinstance(b, list | tuple) else b, None
+def is_hidden(tree: Any) -> bool:
+    """Whether any value is traced, or lies partly in another process."""
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    return is_traced(tree) or not all(array.is_fully_addressable for array in arrays)
+
+
+def gather(A: Any, b: Any, x0: Any, *, automatic: bool, traced: bool) -> Inputs:
+    """Checks the data. For the automatic choice, A stays on the host unless it is traced."""
+    b = _checks.numbers("b", b) if not isinstance(b, list | tuple) else b
     shape = _checks.numbers("b", b).shape
     if len(shape) not in (1, 2) or 0 in shape:
         raise ValueError(f"b must be a vector, or a matrix of right-hand sides, got shape {shape}")
-    if callable(A):
-        operator, host = _from_function(A, b, shape[0], traced)
-    elif in_place and not traced and _is_large(A):
-        host = Host(np.asarray(A), A.shape, _matrices.common_dtype(A=A, b=b))
-        operator = Streamed.of(host, pin=False)
+    if isinstance(A, LinearFunction) or callable(A):
+        if not automatic:
+            raise TypeError(
+                "method and sketch need a stored A, not an operator or a function that returns rows"
+            )
+        operand, dtype = _unstored(A, b, shape[0], traced)
     else:
-        operator = _matrices.as_matrix(A, _matrices.common_dtype(A=A, b=b))
-    m, n = operator.shape
+        dtype = _matrices.common_dtype(A=A, b=b)
+        on_host = automatic and not is_hidden(A)
+        operand = _stored(A, dtype, traced) if on_host else _matrices.as_matrix(A, dtype)
+    m, n = operand.shape
     if shape[0] != m:
         raise ValueError(f"b must have {m} rows, one for each row of A, got shape {shape}")
-    B, X0 = _as_rows("b", b, operator.dtype), None
+    B, X0 = _as_columns("b", b, dtype), None
     if x0 is not None:
         if (found := _checks.numbers("x0", x0).shape) not in ((n,), (n, *shape[1:])):
             raise ValueError(f"x0 must have shape {(n, *shape[1:])}, like x, got shape {found}")
-        X0 = jnp.broadcast_to(_as_rows("x0", x0, operator.dtype), (len(B), n))
-    return Inputs(operator, B, X0, host, len(shape) == 1)
+        X0 = _as_columns("x0", x0, dtype)
+        X0 = (jnp if is_hidden(X0) else np).broadcast_to(X0, (n, B.shape[1]))
+    return Inputs(operand, B, X0, len(shape) == 1)
 
 
-def _is_large(A: Any) -> bool:
-    plain = isinstance(A, np.ndarray) and not np.ma.isMaskedArray(A)
-    return plain and A.ndim == 2 and A.nbytes > _COPY_BYTES
-
-
-def _as_rows(name: str, value: Any, dtype: Any) -> jax.Array:
+def _as_columns(name: str, value: Any, dtype: np.dtype) -> np.ndarray | jax.Array:
     array = _checks.numbers(name, value)
-    return _checks.cast(name, array[None] if array.ndim == 1 else array.T, dtype)
+    if is_hidden(array):
+        return _checks.cast(name, array.reshape(len(array), -1), dtype)
+    return np.asarray(_checks.cast(name, np.asarray(array).reshape(len(array), -1), dtype))
 
 
-def _from_function(function: Any, b: Any, m: int, traced: bool) -> tuple[Operator, Host | None]:
-    if hasattr(function, "matvec"):
-        raise TypeError(
-            "A is a LinearOperator, which has no rows; pass a function that returns rows"
+def _stored(A: Any, dtype: np.dtype, traced: bool) -> OnHost:
+    """A small array is checked and copied here. The solvers check any other as they read it."""
+    if not scipy.sparse.issparse(A) and (_matrices.is_sparse(A) or isinstance(A, Matrix)):
+        A = _matrices.as_matrix(A, dtype).to_host()
+    if not scipy.sparse.issparse(A) and not isinstance(A, np.memmap):
+        A = np.asarray(_checks.numbers("A", A))
+    if len(A.shape) != 2 or 0 in A.shape:
+        _matrices.as_matrix(A, dtype)  # raises
+    host: HostMatrix
+    if scipy.sparse.issparse(A):
+        A = scipy.sparse.csr_array(A, copy=traced)
+        values = _rounded(A.data, dtype)
+        host = Compressed(
+            scipy.sparse.csr_array((values, A.indices, A.indptr), A.shape), double(dtype)
         )
-    indices = np.arange(min(m, 2), dtype=np.int32)
-    try:
-        rows, traceable = jax.eval_shape(lambda i: jnp.asarray(function(i)), indices), True
-    except Exception:  # NumPy code fails on a tracer in many ways; a real fault recurs just below
-        rows, traceable = _checks.numbers("A", function(indices)), False
-    if rows.ndim != 2 or rows.shape[0] != len(indices) or rows.shape[1] == 0:
-        raise ValueError(
-            f"A must return one row for each number that it is given: shape ({len(indices)}, n) "
-            f"for {indices}, got shape {rows.shape}"
-        )
-    shape, dtype = (m, rows.shape[1]), _matrices.common_dtype(A=np.zeros((), rows.dtype), b=b)
-    if traceable:
-        # JAX would reuse the trace of a function whose variables have changed since, and the solve
-        # would converge on the old matrix. A pytree names its variables; anything else is new.
-        if as_pytree(function) is not function:
-            function = as_pytree(lambda rows, given=function: given(rows))
-        return Generated(jnp.ones((), dtype), shape, function), None
-    host = Host(function, shape, dtype)
-    return Streamed.of(host, pin=traced), host
-
-
-def _spread(m: int) -> np.ndarray:
-    return np.linspace(0, m - 1, min(m, _SAMPLE)).astype(np.int32)
-
-
-def normalised(inputs: Inputs, ridge: Any) -> tuple[Operator, Any]:
-    """A times a power of two, and that power. An A of moderate size is left alone, uncopied."""
-    A: Any = inputs.A
-    if (host := inputs.host) is not None:
-        entries: Any = host.rows(_spread(A.shape[0]))
+    elif A.size <= COPY_ENTRIES:
+        A = _rounded(A.copy() if traced else A, dtype)
+        host = Array(np.asarray(A, double(dtype)), double(dtype))
     else:
-        entries = A.stored if isinstance(A, Matrix) else A.read(jnp.asarray(_spread(A.shape[0])))
-    if host is not None and host.error is not None:
-        raise host.error
-    size = _checks.magnitude("A", entries)
-    if size is not None and isinstance(ridge, float):
-        size = max(size, ridge**0.5)
-    limit = 2.0 ** (np.finfo(A.dtype).maxexp // 8)
-    if size is not None and (size == 0 or 1 / limit < size < limit):
-        return A, 1.0
-    scale = unit_scale(
-        jnp.asarray(abs(entries).max() if size is None else size, inputs.B.real.dtype)
+        host = Array(A, double(dtype))
+    return OnHost(host, lambda: _matrices.as_matrix(A, dtype))
+
+
+def _rounded(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Finite entries of A, as the user's type holds them."""
+    if values.dtype != dtype:
+        return np.asarray(_checks.cast("A", values, dtype))
+    _checks.magnitude("A", values)
+    return values
+
+
+def _unstored(A: Any, b: Any, m: int, traced: bool) -> tuple[Operand, np.dtype]:
+    def common(dtype: Any) -> np.dtype:
+        return _matrices.common_dtype(A=np.zeros((), dtype), b=b)
+
+    if isinstance(A, LinearFunction):
+        dtype = common(functions.result_type(A, common(A.dtype or bool)))
+        if traced or is_traced(functions.hoisted(A, dtype)) or is_traced(jnp.zeros(())):
+            return functions.traced_operator(A, dtype), dtype
+        host = functions.host_operator(A, dtype)
+    elif hasattr(A, "matvec"):
+        dtype = common(A.dtype)
+        host = functions.scipy_operator(A, dtype)
+    else:
+        rows = RowFunction(A, m)
+        dtype = common(rows.dtype)
+        if rows.traceable and (traced or rows.traced):
+            return rows.in_jax(dtype), dtype
+        host = rows.on_host(dtype)
+    return OnHost(host, _refuse_derivative), dtype
+
+
+def _refuse_derivative() -> Matrix:
+    raise TypeError(
+        "A is a NumPy function or a SciPy operator, so JAX cannot differentiate; write it with "
+        "jax.numpy, as a function that returns rows or as a jaxals.operator"
     )
 
-    def scaled(leaf: jax.Array) -> jax.Array:
-        return leaf * scale.astype(leaf.dtype) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf
 
-    if isinstance(A, Matrix):
-        return jax.tree.map(scaled, A), scale
-    return A.replace(scale=scaled(A.scale)), scale
-
-
-def check_positive(inputs: Inputs, A: Operator) -> None:
+def check_positive(A: Operand, dtype: np.dtype) -> None:
     """Checks a small or sparse A whole, and any other on a sample of its rows and columns."""
     m, n = A.shape
     if m != n:
         raise ValueError(
             f"assume_a='pos' needs a positive definite A, but A is not square: {m} x {n}"
         )
-    if is_traced(A):
+    if is_hidden(A) or isinstance(A, LinearFunction):
         return
-    if not (isinstance(A, Matrix) and (A.sparse or n <= 1024)):
-        lines = _spread(n)
-        if inputs.host is not None:
-            A = _matrices.as_matrix(inputs.host.entries(lines, lines), A.dtype)
-        else:
-            A = _matrices.Dense(A.entries(A.take(jnp.asarray(lines)), jnp.asarray(lines)))
-    _matrices.check_positive(A, "assume_a='pos'")
+    host: Any = A.matrix if isinstance(A, OnHost) else on_host(A)
+    if not isinstance(host, Entries):
+        return
+    if isinstance(host, Compressed):
+        entries = host.matrix
+    elif n <= _CHECKED_WHOLE:
+        entries = host.to_dense()
+    else:
+        lines = np.linspace(0, n - 1, _SAMPLE).astype(int)
+        entries = host.rows(lines)[:, lines]
+    _matrices.check_positive(_matrices.as_matrix(entries, dtype), "assume_a='pos'")
 
 
-def explain_failure(inputs: Inputs) -> None:
-    """Raises what is wrong with a matrix that was not checked whole, if anything is."""
-    if (host := inputs.host) is None:
-        return
-    for suspect in host.by_bands(lambda _, band: band.ravel()[np.isfinite(band).argmin(), None]):
-        if host.error is not None:
-            raise host.error
-        _checks.magnitude("A", suspect)
+def on_host(A: Matrix) -> HostMatrix:
+    """A matrix whose values can be seen, as the host reads it."""
+    found = A.to_host()
+    if A.sparse:
+        return Compressed(found, double(A.dtype))
+    return Array(found, double(A.dtype)).copied_if_small()

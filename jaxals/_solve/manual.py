@@ -1,6 +1,7 @@
 """A solve with the user's own method or family, checked like any other."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,30 +9,29 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxals import sketches
-from jaxals._matrices import Operator
+from jaxals._matrices import Matrix
 from jaxals._methods import Method, State, sp
 from jaxals._pytree import is_traced
 from jaxals._run import Runner
-from jaxals._solve import judge
-from jaxals._solve.automatic import Outcome
-from jaxals._solve.blocks import Settings
-from jaxals._solve.goal import Goal, set_goal
-from jaxals._solve.judge import Verdict
+from jaxals._solve import stalls
 from jaxals._solve.request import Request
+from jaxals._solve.result import DEFAULT_RTOL, Answer
+from jaxals._solve.stalls import Verdict
+from jaxals._solve.tolerance import Tolerance, with_target
 from jaxals._transforms import largest
 from jaxals.sketches import System
 
 _CHUNK = 128
 
 
-def _choice(A: Any, b: jax.Array, request: Request) -> tuple[Method, System]:
+def _choice(A: Matrix, b: jax.Array, request: Request) -> tuple[Method, System]:
     """The method and the system, with defaults for whichever was not given."""
     method = sp() if request.method is None else request.method
     by_columns = request.least_squares and method.name != "ridge"
     default = sketches.coordinates if request.positive else sketches.rows
     sketch = request.sketch or (sketches.columns if by_columns else default)
     if request.ridge is not None and by_columns:
-        A, b = A.stacked_on(jnp.sqrt(request.ridge)), jnp.pad(b, (0, A.shape[1]))
+        A, b = A.stacked_on(jnp.sqrt(jnp.asarray(request.ridge))), jnp.pad(b, (0, A.shape[1]))
     # The user's function may compute with A, so it gets an array wherever there is one.
     given = A.to_dense() if not A.sparse else A if is_traced(A) else A.to_host()
     system = sketch(given, b)
@@ -39,9 +39,9 @@ def _choice(A: Any, b: jax.Array, request: Request) -> tuple[Method, System]:
     return method, system
 
 
-def check_differentiable(A: Any, B: jax.Array, request: Request) -> None:
+def check_differentiable(A: Matrix, B: jax.Array, request: Request) -> None:
     """Refuses a method whose limit is not the solution that the implicit derivative assumes."""
-    method, system = _choice(A, B[0], request)
+    method, system = _choice(A, B[:, 0], request)
     if method.bounds is not None or system._one_sided:
         raise TypeError("a solve with bounds or inequalities has no implicit derivative; use run")
     euclidean = type(system).apply_B is System.apply_B or getattr(system, "B", True) is None
@@ -49,32 +49,57 @@ def check_differentiable(A: Any, B: jax.Array, request: Request) -> None:
         raise TypeError("on a wide A, the implicit derivative needs a family with B = I; use run")
 
 
-def solve(A: Operator, B: jax.Array, X0: Any, request: Request, settings: Settings) -> Outcome:
-    """Runs the method for each right-hand side in turn."""
+def solve(
+    A: Matrix,
+    B: jax.Array,
+    X0: jax.Array | None,
+    request: Request,
+    report: Callable[[float], object],
+) -> tuple[Answer, str]:
+    """Runs the method for each column of B in turn, and describes what ran."""
     ridge = jnp.asarray(0 if request.ridge is None else request.ridge, A.dtype)
+    key = jax.random.key(0) if request.key is None else request.key
+    rtol = DEFAULT_RTOL if request.rtol is None else request.rtol
     verdicts = []
-    for column, b in enumerate(B):
+    for column, b in enumerate(B.T):
         method, system = _choice(A, b, request)
-        start = state = method.init(system, settings.key, None if X0 is None else X0[column])
+        start = state = method.init(system, key, None if X0 is None else X0[:, column])
         if method.name == "ridge" and request.least_squares:
-            state = method.init(system, settings.key)  # it would regularise towards its start
-        own = Goal(A, b[None], ridge if request.least_squares else None, b, system._one_sided)
-        own, first = set_goal(own, start.x[None], request.rtol, request.atol[column])
+            state = method.init(system, key)  # it would regularise towards its start
+        own = Tolerance(A, b[None], ridge if request.least_squares else None, b, system._one_sided)
+        own, first = with_target(own, start.x[None], rtol, request.atol)
         # A check costs about as much as one step along every row, or every column.
         least = -(-max(A.shape) // system.p) if system.q is not None else 32
-        limit = min(2**30, max(10**7 // system.p, 10**4 * least))
-        limit = limit if settings.limit is None else settings.limit
-        verdict, _ = judge.rounds(
+        limit: Any = min(2**30, max(10**7 // system.p, 10**4 * least))
+        limit = limit if request.max_steps is None else request.max_steps
+        verdict = stalls.rounds(
             functools.partial(_round, _runner(method, system), own, least, limit),
-            judge.opening(own, start.x[None], first, 0, limit),
-            lambda state=state: state,  # type: ignore[misc]
-            lambda verdict, own=own: settings.watch(verdict, own),  # type: ignore[misc]
+            stalls.opening(own, start.x[None], first, limit),
+            state,
+            lambda verdict: report(verdict.value.item() / verdict.first.item()),
         )
         verdicts.append(verdict)
-    joined = jax.tree.map(lambda *a: jnp.concatenate(a) if a[0].ndim else sum(a), *verdicts)
     text = f"the given {method.name} with {type(method.sampler).__name__} sampling"
-    text += f" on the family {type(system).__name__}, p = {system.p}"
-    return Outcome(joined, True, [(text, (0, joined.clock))])
+    return _answer(verdicts), f"{text} on the family {type(system).__name__}, p = {system.p}"
+
+
+@jax.jit
+def _answer(verdicts: list[Verdict]) -> Answer:
+    joined = jax.tree.map(lambda *a: jnp.concatenate(a) if a[0].ndim else sum(a), *verdicts)
+    unknown, yes = jnp.full_like(joined.value, jnp.nan), jnp.ones(len(verdicts), bool)
+    return Answer(
+        X=joined.x.T,
+        steps=joined.steps,
+        residual=joined.residual,
+        value=joined.value,
+        code=joined.code,
+        condition=unknown,
+        error=unknown,
+        nearest=yes,
+        deficient=~yes,
+        full_rank=~yes,
+        used=joined.steps[:, None] > 0,
+    )
 
 
 @jax.jit
@@ -84,8 +109,8 @@ def _runner(method: Method, system: System) -> Runner:
 
 @jax.jit
 def _round(
-    runner: Runner, goal: Goal, least: Any, limit: Any, verdict: Verdict, state: State
-) -> tuple[Verdict, State, jax.Array]:
+    runner: Runner, tolerance: Tolerance, least: Any, limit: Any, verdict: Verdict, state: State
+) -> tuple[Verdict, State]:
     """Takes an eighth more steps than so far, which bounds both the checks and the overshoot."""
     wanted = jnp.maximum(least, verdict.clock // 8)
     # A stall is read from several rounds, so these must soon be long enough to show progress.
@@ -95,4 +120,4 @@ def _round(
     for length, times in ((_CHUNK, steps // _CHUNK), (1, steps % _CHUNK)):
         state = lax.fori_loop(0, times, lambda _, s, n=length: runner.advance(s, n), state)
     x = state.x if runner.method.average is None else state.x_mean
-    return judge.judged(verdict, goal, x[None], steps, limit, True), state, jnp.array(True)
+    return stalls.judged(verdict, tolerance, x[None], steps, limit), state

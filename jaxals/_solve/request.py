@@ -1,23 +1,25 @@
 """What a user asked of a solver."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 
 from jaxals._methods import Method
 from jaxals._pytree import PyTree, static
+from jaxals.sketches import System
 
 
 class Request(PyTree):
-    """The checked options of `solve` or `lstsq`. A ridge of zero is None."""
+    """The checked options of `solve` or `lstsq`. A ridge of zero is None, as is the default key."""
 
-    ridge: Any
-    rtol: Any
-    atol: Any
-    max_steps: Any
+    ridge: float | jax.Array | None
+    rtol: float | jax.Array | None
+    atol: float | jax.Array
+    max_steps: int | jax.Array | None
     method: Method | None
-    key: jax.Array
-    sketch: Any = static()
+    key: jax.Array | None
+    sketch: Callable[[Any, Any], System] | None = static()
     positive: bool = static()
     least_squares: bool = static()
 

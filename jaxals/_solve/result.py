@@ -1,12 +1,17 @@
 """What `solve` and `lstsq` return."""
 
 import enum
-from typing import Any
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxals._pytree import PyTree, is_traced, static
+
+DEFAULT_RTOL = 1e-5  # where a residual has to be judged, and the user gave no tolerance
+USEFUL = 1e-3  # the relative error in x that a solver works for, whatever the tolerance
+_USELESS = 1.0
 
 
 class Status(enum.IntEnum):
@@ -18,11 +23,42 @@ class Status(enum.IntEnum):
     NOT_FINITE = 3
 
 
+class Answer(NamedTuple):
+    """The outcome of any solver, in NumPy or in JAX, for k right-hand sides.
+
+    Attributes:
+        X: n x k.
+        value: The norm that the tolerance bounds.
+        nearest: Whether x is known to be the solution nearest x0.
+        deficient, full_rank: What a factorisation found of A. Without one, neither holds.
+        used: For each right-hand side, a flag for each solver that ran.
+    """
+
+    X: Any
+    steps: Any
+    residual: Any
+    value: Any
+    code: Any
+    condition: Any
+    error: Any
+    nearest: Any
+    deficient: Any
+    full_rank: Any
+    used: Any
+
+
+def status_codes(xp: ModuleType, met: Any, error: Any, spent: Any, finite: Any) -> Any:
+    """The `Status` numbers. An x with no correct digit has not converged, whatever its residual."""
+    code = xp.where(spent, Status.OUT_OF_STEPS.value, Status.STALLED.value)
+    code = xp.where(met & ~(error >= _USELESS), Status.CONVERGED.value, code)
+    return xp.where(finite, code, Status.NOT_FINITE.value).astype(np.int32)
+
+
 _MESSAGES = {
     Status.CONVERGED: "Converged: a freshly computed residual meets the tolerance.",
     Status.OUT_OF_STEPS: (
         "Out of steps before the tolerance was met. Raise max_steps, go on from x0=solution.x, or "
-        "loosen rtol. If A is ill-conditioned, a direct solver from SciPy will do better."
+        "loosen rtol."
     ),
     Status.STALLED: (
         "Stalled: the residual has stopped falling. Either Ax = b has no solution (use "
@@ -40,32 +76,45 @@ _LSTSQ_STALLED = (
     "this precision or this method allows for this A: set atol if A'b is near zero, try a larger "
     "ridge, loosen rtol, or use float64 with jax_enable_x64."
 )
+_NO_DIGIT = (
+    "Stalled: A is so ill-conditioned that no digit of x can be trusted, however small the "
+    "residual. Use jaxals.lstsq with a ridge, or drop columns that nearly depend on others."
+)
 _NOT_NEAREST = " If A has dependent columns, x may not be the solution nearest x0."
+_DEFICIENT = " A is rank deficient at this precision."
 
 
 class Solution(PyTree):
     """A solver's answer. With several right-hand sides, each field has one entry for each.
 
     Attributes:
-        x: The solution. If it did not converge, the checked iterate with the least residual.
-        steps: The sketching steps taken.
+        x: The solution. If it did not converge, the best iterate that was checked.
+        steps: The steps taken. A solve with a direct factorisation is one.
         residual_norm: |b - Ax|, freshly computed.
         normal_residual_norm: For `lstsq`, |A'(b - Ax) - ridge x|; otherwise None.
+        condition_estimate: The condition number of A, with its columns scaled to one size and
+            its null space left out. A Krylov method can underestimate it. NaN if there is none.
+        error_estimate: The relative error in x, with its entries scaled likewise, or NaN.
     """
 
     x: jax.Array
     steps: jax.Array
     residual_norm: jax.Array
     normal_residual_norm: jax.Array | None
+    condition_estimate: jax.Array
+    error_estimate: jax.Array
     _code: jax.Array
     _nearest: jax.Array
+    _deficient: jax.Array
     _used: jax.Array
-    _stages: tuple[str, ...] = static()
+    _solvers: tuple[str, ...] = static()
 
     @property
     def converged(self) -> jax.Array:
         """Whether the tolerance is met."""
-        return self._code == Status.CONVERGED.value
+        if is_traced(self._code) or not self._code.is_fully_addressable:
+            return self._code == Status.CONVERGED.value
+        return jax.device_put(np.asarray(self._code) == Status.CONVERGED)  # compiles nothing
 
     @property
     def status(self) -> Any:
@@ -75,12 +124,9 @@ class Solution(PyTree):
     @property
     def message(self) -> str:
         """What the status means and what to try: one line for each status that occurred."""
-        codes, lines = np.ravel(self._code), []
+        codes, lines = np.asarray(self._code).ravel(), []
         for status in map(Status, np.unique(codes)):
-            least_squares = status == Status.STALLED and self.normal_residual_norm is not None
-            line = _LSTSQ_STALLED if least_squares else _MESSAGES[status]
-            if status == Status.CONVERGED and not np.ravel(self._nearest)[codes == status].all():
-                line += _NOT_NEAREST
+            line = self._line(status, codes == status)
             lines.append(
                 line if codes.size == 1 else f"{sum(codes == status)} of {codes.size}: {line}"
             )
@@ -88,7 +134,31 @@ class Solution(PyTree):
 
     @property
     def picked(self) -> str:
-        """The families, block sizes and penalties that were used, in their order."""
-        used = np.ravel(np.reshape(self._used, (-1, len(self._stages))).any(axis=0))
-        stages = [stage for stage, ran in zip(self._stages, used, strict=True) if ran]
-        return "; then ".join(stages) or "nothing: no step was taken"
+        """The solvers that ran."""
+        used = np.asarray(self._used).reshape(-1, len(self._solvers)).any(axis=0)
+        names = [name for name, ran in zip(self._solvers, used, strict=True) if ran]
+        return "; then ".join(names) or "nothing: no step was taken"
+
+    def _line(self, status: Status, among: np.ndarray) -> str:
+        error, condition, nearest, deficient = (
+            np.asarray(field).ravel()[among]
+            for field in (
+                self.error_estimate,
+                self.condition_estimate,
+                self._nearest,
+                self._deficient,
+            )
+        )
+        if status == Status.STALLED and (error >= _USELESS).all():
+            return _NO_DIGIT
+        if status == Status.STALLED and self.normal_residual_norm is not None:
+            return _LSTSQ_STALLED
+        line = _MESSAGES[status]
+        if status == Status.CONVERGED:
+            line += _NOT_NEAREST * (not nearest.all()) + _DEFICIENT * bool(deficient.any())
+            if (worst := np.nan_to_num(error).max()) > USEFUL / 10:
+                line += (
+                    f" Few digits of x can be trusted: its relative error may be {worst:.0e}, and "
+                    f"the condition number of A is about {np.nan_to_num(condition).max():.0e}."
+                )
+        return line

@@ -8,6 +8,7 @@ import scipy.linalg
 import scipy.sparse
 from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse.linalg import aslinearoperator
 
 import jaxals
 from jaxals import Status, problems, sampling, sketches
@@ -132,7 +133,7 @@ def test_complex_and_dependent_rows():
     assert_allclose(jaxals.solve([[1, 1], [2, 2]], [2, 4]).x, [1, 1])
 
 
-def test_blocks_grow_when_progress_is_slow_and_max_steps_is_exact():
+def test_progress_is_reported_and_max_steps_is_exact():
     easy = problems.spectrum(60, 48, np.linspace(1, 0.9, 48))
     hard = problems.spectrum(60, 48, np.logspace(0, -4, 48))
     reports = []
@@ -140,11 +141,12 @@ def test_blocks_grow_when_progress_is_slow_and_max_steps_is_exact():
         jaxals.solve(A, b, rtol=1e-10, progress=reports.append) for A, b, _ in (easy, hard)
     )
     assert "then" not in quick.picked
-    assert "blocks of 32 rows" in slow.picked
+    assert "direct" in slow.picked
     assert_allclose(quick.x, easy.x, atol=1e-8)
     assert_allclose(slow.x, hard.x, atol=1e-4)
     assert (reports[-1], min(reports) < 1) == (1, True)
-    short = jaxals.solve(hard.A, hard.b, rtol=1e-10, max_steps=201)
+    chain = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(9000, 9000))
+    short = jaxals.solve(aslinearoperator(chain), np.ones(9000), rtol=1e-10, max_steps=201)
     assert (short.status, short.steps) == (Status.OUT_OF_STEPS, 201)
 
 

@@ -1,16 +1,18 @@
-"""The verdict on each right-hand side, round by round."""
+"""Telling, round by round, whether a given method has converged, has stalled or should go on."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxals._pytree import is_traced
-from jaxals._solve.goal import Goal, norms
+from jaxals._solve.tolerance import Tolerance, norms
 from jaxals._solve.result import Status
 from jaxals._transforms import largest
+
+Carry = TypeVar("Carry")
 
 RUNNING = -1
 _GAIN = 0.9  # the fall in the residual that counts as progress
@@ -21,13 +23,13 @@ class Verdict(NamedTuple):
     """The best iterate so far and what is known of the progress, for k right-hand sides.
 
     Attributes:
-        x, value, residual: The best iterate, with its two norms from `Goal.measure`.
+        x, value, residual: The best iterate, with its two norms from `Tolerance.measure`.
         first: The value at the start.
         code, steps: The status, and the steps taken while it was still running.
-        last_x, last: The latest iterate and its value.
+        last_x: The latest iterate.
         mark_x, mark, marked: The iterate, the best value and the clock when progress was last made.
         idle, path: The rounds since then, and the sum of their squared moves.
-        rounds, clock: The rounds and the steps of the whole solve.
+        clock: The steps of the whole solve.
     """
 
     x: jax.Array
@@ -37,13 +39,11 @@ class Verdict(NamedTuple):
     code: jax.Array
     steps: jax.Array
     last_x: jax.Array
-    last: jax.Array
     mark_x: jax.Array
     mark: jax.Array
     marked: jax.Array
     idle: jax.Array
     path: jax.Array
-    rounds: jax.Array
     clock: jax.Array
 
     @property
@@ -53,43 +53,39 @@ class Verdict(NamedTuple):
 
 
 @jax.jit
-def opening(goal: Goal, X: jax.Array, first: Any, clock: Any, limit: Any) -> Verdict:
-    """The verdict on the start, after `clock` steps."""
+def opening(tolerance: Tolerance, X: jax.Array, first: Any, limit: Any) -> Verdict:
+    """The verdict on the start."""
     value, residual = first
-    clock = jnp.asarray(clock, int)
+    clock = jnp.zeros((), int)
     idle, zero = jnp.zeros(len(X), int), jnp.zeros_like(value)
-    code = _code(value, value, goal.target, jnp.zeros(len(X), bool), clock >= limit)
+    code = _code(value, value, tolerance.target, jnp.zeros(len(X), bool), clock >= limit)
     return Verdict(
         x=X,
         value=value,
         residual=residual,
         first=value,
         code=code,
-        steps=idle + clock,
+        steps=idle,
         last_x=X,
-        last=value,
         mark_x=X,
         mark=value,
-        marked=idle + clock,
+        marked=idle,
         idle=idle,
         path=zero,
-        rounds=0 * clock,
         clock=clock,
     )
 
 
-def judged(
-    verdict: Verdict, goal: Goal, X: jax.Array, steps: Any, limit: Any, final: bool
-) -> Verdict:
-    """Takes in the iterates after a round of `steps`. Only the `final` stage can stall.
+def judged(verdict: Verdict, tolerance: Tolerance, X: jax.Array, steps: Any, limit: Any) -> Verdict:
+    """Takes in the iterates after a round of `steps`.
 
     A slow run and a stalled one both show a flat residual. They differ in x: one drifts, and the
     other stays within a cloud, so its net move is small beside the moves that it is made of.
     """
-    v, (value, residual) = verdict, goal.measure(X)
+    v, (value, residual) = verdict, tolerance.measure(X)
     better = v.running & (value < v.value)
     best, clock = jnp.where(better, value, v.value), v.clock + steps
-    fresh = (best < _GAIN * v.mark) | (not final)
+    fresh = best < _GAIN * v.mark
     idle = jnp.where(fresh, 0, v.idle + 1)
     path = jnp.where(fresh, 0, v.path + norms(X - v.last_x) ** 2)
     mark_x = jnp.where(fresh[:, None], X, v.mark_x)
@@ -105,16 +101,16 @@ def judged(
         value=best,
         residual=jnp.where(better, residual, v.residual),
         first=v.first,
-        code=jnp.where(v.running, _code(value, best, goal.target, stalled, clock >= limit), v.code),
+        code=jnp.where(
+            v.running, _code(value, best, tolerance.target, stalled, clock >= limit), v.code
+        ),
         steps=jnp.where(v.running, clock, v.steps),
         last_x=X,
-        last=value,
         mark_x=jnp.where(again[:, None], X, mark_x),
         mark=jnp.where(fresh, best, v.mark),
         marked=marked,
         idle=jnp.where(again, 0, idle),
         path=jnp.where(again, 0, path),
-        rounds=v.rounds + 1,
         clock=clock,
     )
 
@@ -128,26 +124,21 @@ def _code(value: Any, best: Any, target: Any, stalled: Any, spent: Any) -> jax.A
 
 
 def rounds(
-    body: Callable[[Verdict, Any], tuple[Verdict, Any, jax.Array]],
+    body: Callable[[Verdict, Carry], tuple[Verdict, Carry]],
     verdict: Verdict,
-    start: Callable[[], Any],
+    carry: Carry,
     watch: Callable[[Verdict], object],
-) -> tuple[Verdict, Any]:
-    """Repeats `body(verdict, carry)` while it says to stay and any right-hand side is running.
+) -> Verdict:
+    """Repeats `body(verdict, carry)` while any right-hand side is running.
 
-    Where the values can be seen this is a Python loop, so that progress is shown, Ctrl-C works,
-    and a stage that is never reached is never compiled; its carry is then None.
+    Where the values can be seen this is a Python loop, so that progress is shown and Ctrl-C works.
     """
-    carry: Any = None
-    stay: Any = True
-    while not is_traced((verdict, stay)):
-        if not stay or RUNNING not in verdict.code.tolist():
-            return verdict, carry
-        verdict, carry, stay = body(verdict, start() if carry is None else carry)
+    while not is_traced(verdict):
+        if RUNNING not in verdict.code.tolist():
+            return verdict
+        verdict, carry = body(verdict, carry)
         if not is_traced(verdict):
             watch(verdict)
     return lax.while_loop(
-        lambda loop: largest(loop[0].running & loop[2]),
-        lambda loop: body(*loop[:2]),
-        (verdict, start() if carry is None else carry, jnp.asarray(stay)),
-    )[:2]
+        lambda loop: largest(loop[0].running), lambda loop: body(*loop), (verdict, carry)
+    )[0]

@@ -1,4 +1,4 @@
-"""When an x counts as a solution. Vectors are rows here: X is k x n and B is k x m."""
+"""When a given method has solved its problem. Vectors are rows here: X is k x n and B is k x m."""
 
 from collections.abc import Callable
 from typing import Any
@@ -33,7 +33,7 @@ def unit_scale(size: jax.Array) -> jax.Array:
     return 1 / jax.lax.bitcast_convert_type(bits >> limits.nmant << limits.nmant, size.dtype)
 
 
-class Goal(PyTree):
+class Tolerance(PyTree):
     """|b - Ax| <= target, or the same for the normal equations if there is a `ridge` (even 0)."""
 
     A: Operator
@@ -53,9 +53,11 @@ class Goal(PyTree):
 
 
 @jax.jit
-def set_goal(goal: Goal, X0: jax.Array | None, rtol: Any, atol: Any) -> tuple[Goal, Any]:
+def with_target(
+    tolerance: Tolerance, X0: jax.Array | None, rtol: Any, atol: Any
+) -> tuple[Tolerance, Any]:
     """Sets the target, relative to b or else to the first residual, and measures the start."""
-    at_zero = goal.replace(one_sided=False).measure(None)
-    first = at_zero if X0 is None and not goal.one_sided else goal.measure(X0)
+    at_zero = tolerance.replace(one_sided=False).measure(None)
+    first = at_zero if X0 is None and not tolerance.one_sided else tolerance.measure(X0)
     target = jnp.maximum(rtol * jnp.where(at_zero[0] > 0, at_zero[0], first[0]), atol)
-    return goal.replace(target=target.astype(first[0].dtype)), first
+    return tolerance.replace(target=target.astype(first[0].dtype)), first

@@ -1,0 +1,79 @@
+"""Gaussian elimination, for a square matrix that turns out not to be singular."""
+
+import functools
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+import scipy.sparse.linalg
+
+from jaxals._matrices.host import Compressed, norms
+from jaxals._solve import factor
+from jaxals._solve.factor import Map
+from jaxals._solve.refinement import Estimate, Iterate, Problem, Solver, Unsuited, ratio
+
+
+class Elimination(Solver):
+    """LAPACK's Cholesky or LU factorisation, or SuperLU's, of the scaled A."""
+
+    name = "a direct Cholesky or LU factorisation"
+
+    def __init__(self, problem: Problem) -> None:
+        A, n = problem.A, problem.A.shape[0]
+        columns, rows = factor.positive(A.column_norms), np.ones(n)
+        M = A.matrix if isinstance(A, Compressed) else A.to_dense()
+        if problem.positive:
+            columns = rows = np.sqrt(factor.positive(M.diagonal().real))
+        # Powers of two round nothing.
+        self.rows, self.columns = (2 ** np.round(np.log2(s))[:, None] for s in (rows, columns))
+        M = M * (1 / self.columns.T)
+        M *= 1 / self.rows
+        self.norm = factor.largest_gain(M.__matmul__, functools.partial(factor.adjoint_times, M), n)
+        factorise = _sparse if isinstance(A, Compressed) else _cholesky if problem.positive else _lu
+        self._solve, adjoint_solve = factorise(M, problem.positive)
+        self.condition = self.norm * factor.largest_gain(self._solve, adjoint_solve, n)
+        if not self.condition * problem.cutoff < 1:
+            raise Unsuited
+        self.rank = n
+
+    def estimate(self, at: Iterate) -> Estimate:
+        R = at.R / self.rows
+        change = self._solve(R)
+        size = self.norm * norms(self.columns * at.X) + norms(at.B / self.rows)
+        return Estimate(norms(R), size, ratio(self.norm * norms(change), size), change)
+
+    def correct(
+        self, at: Iterate, estimate: Estimate, target: np.ndarray, fall: np.ndarray, limit: int
+    ) -> tuple[np.ndarray, int]:
+        return estimate.work / self.columns, 1
+
+
+def _cholesky(M: np.ndarray, positive: bool) -> tuple[Map, Map]:
+    try:
+        # The transpose is in LAPACK's order, and is the conjugate of M.
+        found = scipy.linalg.cho_factor(M.T, overwrite_a=True, check_finite=False)
+    except np.linalg.LinAlgError:
+        raise Unsuited from None
+
+    def solve(B: np.ndarray) -> np.ndarray:
+        return scipy.linalg.cho_solve(found, B.conj(), check_finite=False).conj()
+
+    return solve, solve
+
+
+def _lu(M: np.ndarray, positive: bool) -> tuple[Map, Map]:
+    *found, singular = scipy.linalg.get_lapack_funcs("getrf", (M,))(M, overwrite_a=True)
+    if singular:
+        raise Unsuited
+    solve = functools.partial(scipy.linalg.lu_solve, found, check_finite=False)
+    return solve, functools.partial(solve, trans=2)
+
+
+def _sparse(M: scipy.sparse.sparray, positive: bool) -> tuple[Map, Map]:
+    symmetric = {"diag_pivot_thresh": 0.01, "options": {"SymmetricMode": True}}
+    options = {"permc_spec": "MMD_AT_PLUS_A", **symmetric} if positive else {}
+    try:
+        found = scipy.sparse.linalg.splu(M.tocsc(), **options)
+    except (RuntimeError, MemoryError):
+        raise Unsuited from None
+    return found.solve, functools.partial(found.solve, trans="H")

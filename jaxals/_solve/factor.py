@@ -1,0 +1,175 @@
+"""From a triangular factor of a tall matrix to its rank, its null space and a preconditioner."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+
+from jaxals._matrices.host import norms
+
+Map = Callable[[np.ndarray], np.ndarray]
+
+_BLOCK = 64  # columns of a Householder panel
+
+
+def positive(sizes: np.ndarray) -> np.ndarray:
+    """Norms to divide by: each zero becomes the largest, or 1."""
+    return np.where(sizes > 0, sizes, sizes.max() or 1)
+
+
+def spread(sizes: np.ndarray) -> float:
+    """The ratio of the largest norm to the smallest that is not zero."""
+    sizes = positive(sizes)
+    return float(sizes.max() / sizes.min())
+
+
+def largest_gain(times: Map, adjoint_times: Map, length: int) -> float:
+    """Estimates a spectral norm from below, by five products of the power method."""
+    v, gain = np.random.default_rng(0).normal(size=(length, 1)), 0.0
+    for product in (times, adjoint_times, times, adjoint_times, times):
+        v = product(v)
+        gain = float(norms(v)[0])
+        if not 0 < gain < np.inf:
+            return 0.0 if gain == 0 else np.inf
+        v = v / gain
+    return gain
+
+
+def spectral_norm(M: np.ndarray) -> float:
+    """`largest_gain` of an array."""
+    return largest_gain(M.__matmul__, functools.partial(adjoint_times, M), M.shape[1])
+
+
+def adjoint_times(M: np.ndarray, V: np.ndarray) -> np.ndarray:
+    """M'V, without a copy of M."""
+    return (M.T @ V.conj()).conj()
+
+
+class Householder:
+    """M = QR for a tall M, which is overwritten. Q stays in LAPACK's compact form."""
+
+    def __init__(self, M: np.ndarray) -> None:
+        factorise, self._apply = scipy.linalg.get_lapack_funcs(("geqrt", "gemqrt"), (M,))
+        self._V, self._T, _ = factorise(min(_BLOCK, M.shape[1]), M, overwrite_a=True)
+        self.R = np.triu(self._V[: M.shape[1]])
+
+    def times(self, Y: np.ndarray) -> np.ndarray:
+        """Q Y."""
+        padded = np.zeros((len(self._V), Y.shape[1]), self._V.dtype, order="F")
+        padded[: len(Y)] = Y
+        return self._apply(self._V, self._T, padded)[0]
+
+    def adjoint_times(self, B: np.ndarray) -> np.ndarray:
+        """Q'B."""
+        mode = "C" if self._V.dtype.kind == "c" else "T"
+        return self._apply(self._V, self._T, B, trans=mode)[0][: len(self.R)]
+
+
+def graded_qr(M: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """M[:, order] = QR, accurate in every row however small (Cox and Higham, 1998)."""
+    rows = np.argsort(-abs(M).max(axis=1), kind="stable")
+    Q, R, order = scipy.linalg.qr(M[rows], mode="economic", pivoting=True, check_finite=False)
+    return Q[np.argsort(rows)], R, order
+
+
+class NullSpace:
+    """The span of some independent columns."""
+
+    def __init__(self, basis: np.ndarray) -> None:
+        basis = basis / norms(basis)
+        self._Q, self._R, order = graded_qr(basis)
+        self._basis, self.dimension = basis[:, order], len(order)
+
+    def removed_from(self, V: np.ndarray) -> np.ndarray:
+        """The part of V that is orthogonal to the span."""
+        # Unlike those of Q, the small entries of the basis are right relative to their own size.
+        for _ in range(2):
+            weights = adjoint_times(self._Q, V)
+            V = V - self._basis @ scipy.linalg.solve_triangular(
+                self._R, weights, check_finite=False
+            )
+        return V
+
+
+@dataclasses.dataclass(frozen=True)
+class Factor:
+    """A tall T with r independent columns, as T ~ Q R diag(sizes) with Q orthonormal.
+
+    Attributes:
+        sizes: The norms of the columns of T.
+        R: r x n.
+        P: n x r, with TP ~ Q. Its columns are orthogonal to `null`.
+        rotation: What turns the Q of the triangle that was given into this one, if they differ.
+        norm, condition: Estimates for R.
+    """
+
+    sizes: np.ndarray
+    R: np.ndarray
+    P: np.ndarray
+    norm: float
+    condition: float
+    rotation: np.ndarray | None = None
+    null: NullSpace | None = None
+
+    def without(self, null: NullSpace) -> "Factor":
+        """The factor that keeps out of this space."""
+        P = null.removed_from(self.P)
+        condition = self.norm * spectral_norm(positive(self.sizes)[:, None] * P)
+        return dataclasses.replace(self, P=P, null=null, condition=min(condition, self.condition))
+
+    def damped_norms(self, Y: np.ndarray, dampings: np.ndarray) -> np.ndarray:
+        """|(R'R + w^2 I)^-1/2 R'y| for each column y and its w, within a factor of 2."""
+        levels, found = 4.0 ** np.round(np.log2(dampings) / 2), norms(Y)
+        n, G = self.R.shape[1], adjoint_times(self.R, Y)
+        for level in np.unique(levels[(levels * self.condition > self.norm) & (levels < np.inf)]):
+            damped = Householder(np.vstack([self.R, level * np.eye(n)])).R
+            same = levels == level
+            found[same] = norms(
+                scipy.linalg.solve_triangular(damped, G[:, same], "C", check_finite=False)
+            )
+        return found
+
+
+def full_rank(R: np.ndarray, sizes: np.ndarray) -> Factor:
+    """The factor of an upper triangle that is taken to be nonsingular."""
+    inverse, singular = scipy.linalg.get_lapack_funcs("trtri", (R,))(R)
+    norm = spectral_norm(R)
+    condition = np.inf if singular else norm * spectral_norm(inverse)
+    inverse /= positive(sizes)[:, None]
+    return Factor(sizes, R, inverse, norm, condition)
+
+
+def rank_revealing(R: np.ndarray, sizes: np.ndarray, cutoff: float) -> Factor:
+    """The factor of any upper triangle, less the singular values below `cutoff` of the largest."""
+    factor = full_rank(R, sizes)
+    if factor.condition * cutoff < 0.1:
+        return factor
+    return truncated(R, sizes, cutoff, *rank_and_condition(R, cutoff))
+
+
+def rank_and_condition(M: np.ndarray, cutoff: float) -> tuple[int, float]:
+    """The count of the singular values above `cutoff` of the largest, and their range."""
+    values = scipy.linalg.svdvals(M, check_finite=False)
+    rank = int((values > cutoff * values[0]).sum())
+    return rank, float(values[0] / values[rank - 1]) if rank else 1.0
+
+
+def truncated(
+    R: np.ndarray, sizes: np.ndarray, cutoff: float, rank: int, condition: float
+) -> Factor:
+    """The factor of a square R of known rank."""
+    n, units = len(R), positive(sizes)[:, None]
+    rotation, R, order = graded_qr(R)
+    back, head = np.argsort(order), R[:rank, :rank]
+    given = np.hstack([np.eye(rank), R[:rank, rank:]])
+    inverse, mix = np.hsplit(scipy.linalg.solve_triangular(head, given, check_finite=False), [rank])
+    P, null = np.vstack([inverse, np.zeros((n - rank, rank))])[back] / units, None
+    if rank < n:
+        # In the user's units, rounding on a tiny column would pass for a real dependence on it.
+        mix[abs(mix) < cutoff * min(condition, 100) / 8] = 0
+        null = NullSpace(np.vstack([-mix, np.eye(n - rank)])[back] / units)
+        P = null.removed_from(P)
+    R = R[:rank, back]
+    return Factor(sizes, R, P, spectral_norm(R) or 1.0, condition, rotation[:, :rank], null)

@@ -1,0 +1,205 @@
+"""Matrices that are given by functions: of row numbers, or of a vector."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from numpy.typing import DTypeLike
+
+from jaxals import _checks
+from jaxals._matrices import Dense
+from jaxals._matrices.host import Bands, HostMatrix, Products, double
+from jaxals._pytree import PyTree, as_pytree, static
+
+Function = Callable[[jax.Array], jax.Array]
+
+_OPERATOR_ENTRIES = 2**22  # under a trace, an operator of up to this size is written out
+_ROW_ENTRIES = 2**26  # and a row function, which costs only one product to write out
+_BAND_ENTRIES = 2**20
+_HOW = "If A is a function of a vector, pass jaxals.operator(A, shape), or a SciPy LinearOperator"
+
+
+class LinearFunction(PyTree):
+    """What `operator` returns."""
+
+    function: Function
+    shape: tuple[int, int] = static()
+    dtype: np.dtype | None = static()
+
+    def __matmul__(self, X: jax.Array) -> jax.Array:
+        return jax.vmap(self._times, 1, 1)(X)
+
+    def adjoint_times(self, Y: jax.Array) -> jax.Array:
+        """A'Y."""
+        _, transposed = jax.vjp(self._times, jnp.zeros(self.shape[1], Y.dtype))
+        return jax.vmap(lambda y: transposed(y.conj())[0].conj(), 1, 1)(Y)
+
+    def _times(self, x: jax.Array) -> jax.Array:
+        if jnp.iscomplexobj(x) and self.dtype is not None and self.dtype.kind != "c":
+            return lax.complex(self._times(x.real), self._times(x.imag))
+        return self.function(x if self.dtype is None else x.astype(self.dtype)).astype(x.dtype)
+
+
+def operator(function: Function, shape: tuple[int, int], dtype: DTypeLike = None) -> LinearFunction:
+    """Lets a linear JAX function stand for the matrix A in `solve` and `lstsq`.
+
+    JAX transposes the function, so no adjoint is needed. It may close over traced values, and the
+    solution can be differentiated in them.
+
+    Args:
+        function: Takes a vector x of length n to Ax, of length m.
+        shape: (m, n).
+        dtype: The type of x, if the function needs one. By default it follows b.
+    """
+    if not callable(function):
+        raise TypeError(f"function must take x to Ax, got {type(function).__name__}")
+    if np.shape(shape) != (2,):
+        raise ValueError(f"shape must be (m, n), got {shape!r}")
+    m, n = (_checks.integer("shape", size) for size in shape)
+    return LinearFunction(as_pytree(function), (m, n), None if dtype is None else np.dtype(dtype))
+
+
+def result_type(A: LinearFunction, dtype: np.dtype) -> np.dtype:
+    """The type of Ax for an x of this type. Checks its shape too."""
+    m, n = A.shape
+    given = jax.ShapeDtypeStruct((n,), dtype if A.dtype is None else A.dtype)
+    found = jax.eval_shape(lambda x: A.function(x), given)
+    if getattr(found, "shape", None) != (m,):
+        raise ValueError(
+            f"an operator of shape {A.shape} must return a vector of shape ({m},), "
+            f"got {getattr(found, 'shape', type(found).__name__)}"
+        )
+    return found.dtype
+
+
+def hoisted(A: LinearFunction, dtype: np.dtype) -> LinearFunction:
+    """The same operator, with the traced values that it closes over as its leaves."""
+    x = jnp.zeros(A.shape[1], dtype)
+    function, values = jax.closure_convert(lambda x: A._times(x), x)
+    bound = jax.tree_util.Partial(lambda values, x: function(x, *values), values)
+    return LinearFunction(bound, A.shape, dtype)
+
+
+def traced_operator(A: LinearFunction, dtype: np.dtype) -> Dense | LinearFunction:
+    """An operator in the form that a traced solve takes."""
+    m, n = A.shape
+    if m * n > _OPERATOR_ENTRIES:
+        return hoisted(A, dtype)
+    if m < n:
+        return Dense(A.adjoint_times(jnp.eye(m, dtype=dtype)).conj().T)
+    return Dense(A @ jnp.eye(n, dtype=dtype))
+
+
+def host_operator(A: LinearFunction, dtype: np.dtype) -> HostMatrix:
+    """An operator whose products the host calls for. It is checked to be linear."""
+    # New functions, or JAX would reuse a trace made before the operator's variables changed.
+    times, adjoint_times = jax.jit(lambda X: A @ X), jax.jit(lambda Y: A.adjoint_times(Y))
+
+    def in_range(product: Callable[[np.ndarray], jax.Array]) -> Callable[[np.ndarray], np.ndarray]:
+        def scaled(V: np.ndarray) -> np.ndarray:
+            unit = 2 ** np.round(np.log2(np.maximum(abs(V).max(axis=0), 1e-300)))
+            return np.asarray(product((V / unit).astype(dtype))) * unit
+
+        return scaled
+
+    host = Products(in_range(times), in_range(adjoint_times), A.shape, double(dtype))
+    x, y = np.random.default_rng(0).normal(size=(2, A.shape[1], 1))
+    terms = [host.times(x), host.times(y), host.times(x - 3 * y)]
+    slack = np.finfo(np.float32).eps ** 0.5 * max(abs(term).max() for term in terms)
+    if abs(terms[0] - 3 * terms[1] - terms[2]).max() > slack:
+        raise ValueError(
+            "the function of an operator must be linear, but f(x - 3y) != f(x) - 3f(y)"
+        )
+    return host
+
+
+def scipy_operator(A: Any, dtype: np.dtype) -> HostMatrix:
+    """A SciPy `LinearOperator`."""
+
+    def product(apply: Callable[[np.ndarray], np.ndarray], V: np.ndarray) -> np.ndarray:
+        if V.dtype.kind == "c" and np.dtype(A.dtype).kind != "c":
+            return product(apply, V.real) + 1j * product(apply, V.imag)
+        return np.stack([np.array(apply(v)) for v in np.array(V.T, order="C")], axis=1)
+
+    def adjoint_times(Y: np.ndarray) -> np.ndarray:
+        try:
+            return product(A.rmatvec, Y)
+        except NotImplementedError:
+            raise TypeError(
+                "A is a LinearOperator without rmatvec. Give it one, or pass assume_a='pos' if it "
+                "is positive definite"
+            ) from None
+
+    return Products(lambda X: product(A.matvec, X), adjoint_times, A.shape, double(dtype))
+
+
+class RowFunction:
+    """A function from row numbers to rows, and what a first call shows of it.
+
+    Attributes:
+        traceable: Whether JAX can trace it.
+        traced: Whether its rows depend on a traced value.
+    """
+
+    def __init__(self, function: Callable[[Any], Any], m: int) -> None:
+        self.function, self.traced, self._in_jax = function, False, False
+        indices = np.arange(min(m, 2))
+        try:
+            rows = jax.eval_shape(lambda i: jnp.asarray(function(i)), indices)
+            self.traceable = True
+        except Exception:  # NumPy code fails on a tracer in many ways; a real fault recurs below
+            self.traceable = False
+        try:
+            found = function(indices)
+        except Exception as error:
+            if not self.traceable:
+                if not isinstance(error, TypeError | ValueError):
+                    raise
+                raise (TypeError if isinstance(error, TypeError) else ValueError)(
+                    f"a function for A must return rows, but it failed on the row numbers "
+                    f"{indices} ({error}). {_HOW}"
+                ) from error
+            found = function(jnp.asarray(indices))
+        self.traced = isinstance(found, jax.core.Tracer)
+        self._in_jax = self.traceable and isinstance(found, jax.Array)
+        rows = rows if self.traceable else _checks.numbers("A", found)
+        if rows.ndim != 2 or rows.shape[0] != len(indices) or rows.shape[1] == 0:
+            raise ValueError(
+                f"a function for A must return rows, one row for each number that it is given: "
+                f"shape ({len(indices)}, n) for {indices}, got shape {rows.shape}. {_HOW}"
+            )
+        self.shape, self.dtype = (m, rows.shape[1]), rows.dtype
+
+    def on_host(self, dtype: np.dtype) -> HostMatrix:
+        """The matrix, as the host reads it."""
+        # A new function, or JAX would reuse a trace made before this one's variables changed.
+        function = self.function
+        read = _in_few_shapes(jax.jit(lambda i: function(i))) if self._in_jax else function
+        return Bands(read, self.shape, double(dtype)).copied_if_small()
+
+    def in_jax(self, dtype: np.dtype) -> Dense | LinearFunction:
+        """The matrix, in the form that a traced solve takes."""
+        m, n = self.shape
+        if m * n <= _ROW_ENTRIES:
+            return Dense(jnp.asarray(self.function(jnp.arange(m)), dtype))
+        height = max(1, _BAND_ENTRIES // n)
+
+        def times(x: jax.Array) -> jax.Array:
+            bands = jnp.minimum(jnp.arange(-(-m // height) * height), m - 1).reshape(-1, height)
+            band = jax.checkpoint(lambda i: jnp.asarray(self.function(i), dtype) @ x)
+            return lax.map(band, bands).ravel()[:m]
+
+        return hoisted(LinearFunction(times, self.shape, dtype), dtype)
+
+
+def _in_few_shapes(read: Callable[[np.ndarray], Any]) -> Callable[[np.ndarray], np.ndarray]:
+    """Pads the row numbers to a length with three binary digits, since each length compiles."""
+
+    def padded(indices: np.ndarray) -> np.ndarray:
+        unit = 1 << max(0, len(indices).bit_length() - 3)
+        return np.asarray(read(np.pad(indices, (0, -len(indices) % unit), "edge")))[: len(indices)]
+
+    return padded

@@ -1,0 +1,128 @@
+"""Krylov methods, which need only products with A."""
+
+import numpy as np
+
+from jaxals._matrices.host import Entries, norms
+from jaxals._solve import factor
+from jaxals._solve.conjugate import Array, Descent, conjugate_gradients, lengths, progress
+from jaxals._solve.factor import Map
+from jaxals._solve.pivoted_cholesky import preconditioner
+from jaxals._solve.refinement import EPS, Estimate, Iterate, Problem, Solver, Unsuited, ratio
+
+_UNEVEN = 100  # columns whose sizes differ by more than this factor are worth scaling
+
+
+class Krylov(Solver):
+    """A Krylov method on diag(1 / rows) A diag(1 / columns).
+
+    Dividing by one number keeps every step in the range of A'. Dividing each column by its own
+    `sizes` does not, and is right only if A has no null space.
+    """
+
+    normal: bool
+
+    def __init__(self, problem: Problem, sizes: np.ndarray, scaled: bool, budget: int) -> None:
+        self.problem, self.budget, self.keeps_nearest = problem, budget, not scaled
+        self.sizes = factor.positive(sizes)[:, None]
+        if scaled and factor.spread(sizes if self.normal else sizes**2) <= _UNEVEN:
+            raise Unsuited
+        self.columns = self.sizes if scaled else self.sizes.max(keepdims=True)
+        self.rows = np.ones((1, 1)) if self.normal else self.columns
+        self.least, self.most, self.exhausted = np.inf, 1.0, False
+        self.precondition: Map = lambda S: S
+
+    def correct(
+        self, at: Iterate, estimate: Estimate, target: np.ndarray, fall: np.ndarray, limit: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        problem, A, rows, columns = self.problem, self.problem.A, self.rows, self.columns
+        unit = factor.positive(norms(at.R / rows))
+        start, b_size = at.X * columns / unit, norms(at.B / rows) / unit
+        by_gradient = problem.least_squares and self.normal
+        # The target is in the user's units, so a scaled run goes all the way.
+        bound = self.keeps_nearest * target / unit / (columns if by_gradient else rows).max()
+
+        def done(now: Descent) -> Array:
+            known = now._replace(least=np.minimum(now.least, self.least))
+            stable, error = progress(known, start, b_size, EPS, self.normal)
+            value = lengths(now.s if by_gradient else now.r)
+            problem.report(float((value / np.maximum(b_size, 1)).max()))
+            self.exhausted = bool(stable.all())
+            return stable | ((value <= 0.9 * bound) & (error <= 0.5 * problem.accuracy))
+
+        inward, outward = 1 / columns, 1 / rows
+        found = conjugate_gradients(
+            (lambda X: A.times(X * inward))
+            if self.normal
+            else (lambda X: A.times(X * inward) * outward),
+            at.R / rows / unit,
+            done,
+            limit,
+            adjoint_times=(lambda Y: A.adjoint_times(Y) * inward) if self.normal else None,
+            precondition=self.precondition,
+        )
+        self.least = min(self.least, float(found.least.min()))
+        self.most = max(self.most, float(found.most.max()))
+        if self.least < np.inf:
+            self.condition = max(self.most / self.least, 1) ** (0.5 if self.normal else 1)
+        return np.asarray(found.x) * unit / columns, np.asarray(found.steps)
+
+
+class LeastSquaresCG(Krylov):
+    """CGLS, for any matrix."""
+
+    name = "CGLS"
+    normal = uses_gradient = minimises = True
+
+    def __init__(self, problem: Problem, scaled: bool, budget: int) -> None:
+        super().__init__(problem, problem.A.column_norms, scaled, budget)
+
+    def estimate(self, at: Iterate) -> Estimate:
+        norm, residual, gradient = self.most**0.5, norms(at.R), norms(at.G / self.sizes)
+        size = norm * norms(self.sizes * at.X) + norms(at.B)
+        # Rounding in r keeps A'r from falling far below eps times `size`. That level is proof
+        # only after a run whose own, unrounded residuals met the strict test.
+        reference = size if self.exhausted else residual
+        distance = np.minimum(residual, ratio(gradient, norm * reference) * size)
+        seen = np.minimum(norms(at.G / self.columns) / self.least, residual / self.least**0.5)
+        error = ratio(seen, np.maximum(norms(self.columns * at.X), norms(at.B) / norm))
+        return Estimate(distance, size, np.maximum(error, ratio(gradient / norm, size)), at.X[:0])
+
+
+class PositiveCG(Krylov):
+    """CG, for a positive definite matrix."""
+
+    name = "CG"
+    normal = False
+
+    def __init__(self, problem: Problem, scaled: bool, budget: int) -> None:
+        A = problem.A
+        diagonal = A.diagonal() if isinstance(A, Entries) else A.row_norms
+        if not ((diagonal > 0) & (diagonal < np.inf)).all():
+            raise Unsuited
+        super().__init__(problem, np.sqrt(diagonal), scaled, budget)
+
+    def estimate(self, at: Iterate) -> Estimate:
+        size = self.most * norms(self.sizes * at.X) + norms(at.B / self.sizes)
+        seen = norms(at.R / self.rows) / self.least
+        error = ratio(seen, norms(self.columns * at.X))
+        # Each equation in its own units: a few huge ones must not hide the rest.
+        own = ratio(norms(at.R / self.sizes**2), norms(at.X) + norms(at.B / self.sizes**2))
+        distance = norms(at.R / self.sizes)
+        return Estimate(distance, size, np.maximum(error, own / self.most), at.X[:0])
+
+
+class KernelCG(PositiveCG):
+    """CG for a dense positive definite matrix, helped by a low-rank approximation."""
+
+    name = "CG preconditioned by randomly pivoted Cholesky"
+
+    def __init__(self, problem: Problem, scaled: bool, budget: int) -> None:
+        super().__init__(problem, scaled, budget)
+        A, units = problem.A, np.broadcast_to(self.columns, self.sizes.shape)[:, 0]
+        assert isinstance(A, Entries)
+        self.precondition, self.most = preconditioner(
+            lambda pivots: A.rows(pivots) / units / units[pivots, None],
+            (self.sizes[:, 0] / units) ** 2,
+            A.dtype,
+            problem.generator,
+        )

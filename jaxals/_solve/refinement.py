@@ -1,0 +1,204 @@
+"""What a solver is, and the iterative refinement that runs any of them to a tolerance."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from jaxals._matrices.host import HostMatrix, norms
+
+EPS = float(np.finfo(float).eps)
+STABLE = 256  # a backward error of this many eps is accepted, once refinement gains no more
+_AIM = 2 * EPS
+_ROUNDS = 50
+
+
+class Unsuited(Exception):
+    """A solver has found, while setting up, that it cannot solve with this matrix."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """min |AX - B| nearest X0, with one problem in each column.
+
+    Attributes:
+        target: The bound on |b - Ax|, or on |A'(b - Ax)| for `least_squares`. At 0, only a
+            backward stable x will do.
+        accuracy: The relative error in x that must be reached as well as the target.
+        precision: The eps of the user's data.
+        ridged: Whether the `Stacked` in A is the user's ridge, so that x has no part in the null
+            space of its top.
+        report: Takes the residual, as a share of the first.
+    """
+
+    A: HostMatrix
+    B: np.ndarray
+    X0: np.ndarray
+    target: np.ndarray
+    accuracy: float
+    precision: float
+    least_squares: bool
+    generator: np.random.Generator
+    positive: bool = False
+    ridged: bool = False
+    report: Callable[[float], object] = lambda _: None
+
+    @property
+    def cutoff(self) -> float:
+        """See `rank_cutoff`."""
+        return rank_cutoff(self.precision, max(self.A.shape))
+
+
+def rank_cutoff(precision: float, length: int) -> float:
+    """The share of the largest singular value below which one is taken for rounding.
+
+    That is rounding in the data, or in sums of this many terms.
+    """
+    return max(4 * precision, EPS * max(30, length**0.5))
+
+
+class Iterate(NamedTuple):
+    """X with its right-hand sides, R = B - AX, and G = A'R if that is needed."""
+
+    X: np.ndarray
+    B: np.ndarray
+    R: np.ndarray
+    G: np.ndarray
+
+
+class Estimate(NamedTuple):
+    """What a solver can tell of each column of an iterate, with the columns of A at one size.
+
+    Attributes:
+        distance, size: Their ratio is the backward error.
+        error: The relative error in x that further steps could remove.
+        work: What `Solver.correct` goes on from.
+    """
+
+    distance: np.ndarray
+    size: np.ndarray
+    error: np.ndarray
+    work: np.ndarray
+
+
+class Solver(abc.ABC):
+    """An approximate pseudo-inverse of one matrix.
+
+    Attributes:
+        name: How `Solution.picked` describes it.
+        uses_gradient: Whether `estimate` reads G.
+        minimises: Whether a residual can remain, which makes x more sensitive.
+        condition: An estimate of the condition number of the scaled A, or NaN.
+        rank: The numerical rank, or -1 if it is not known.
+        budget: The steps after which another solver should take over.
+        keeps_nearest: Whether corrections are sure to stay out of the null space of A.
+    """
+
+    name: ClassVar[str]
+    uses_gradient = False
+    minimises = False
+    condition = np.nan
+    rank = -1
+    budget = 2**62
+    keeps_nearest = True
+
+    def start(self, X0: np.ndarray) -> np.ndarray:
+        """The first iterate."""
+        return X0
+
+    @abc.abstractmethod
+    def estimate(self, at: Iterate) -> Estimate:
+        """Judges an iterate, without a product with A."""
+
+    @abc.abstractmethod
+    def correct(
+        self, at: Iterate, estimate: Estimate, target: np.ndarray, fall: np.ndarray, limit: int
+    ) -> tuple[np.ndarray, np.ndarray | int]:
+        """The change to X and the steps taken. The error should shrink by the factor `fall`."""
+
+
+@dataclasses.dataclass
+class Refined:
+    """The outcome for each column.
+
+    Attributes:
+        value: The norm that the target bounds.
+        backward, error: The estimates of the backward error and of the relative error in x.
+        finished: Whether no other solver could do much better.
+    """
+
+    X: np.ndarray
+    value: np.ndarray
+    residual: np.ndarray
+    backward: np.ndarray
+    error: np.ndarray
+    steps: np.ndarray
+    finished: np.ndarray
+
+
+def ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
+    """A quotient in which 0 / 0 is 0."""
+    return np.where(above == 0, 0, above / below)
+
+
+def refine(problem: Problem, solver: Solver, limit: int) -> Refined:
+    """Corrects x from its fresh residual until it is good enough, or no longer improves."""
+    B, k, limit = problem.B, problem.B.shape[1], min(limit, solver.budget)
+    X = np.array(solver.start(problem.X0))
+    if solver.rank == len(X):
+        X[:, ~B.any(axis=0)] = 0
+    best = Refined(X.copy(), *np.full((4, k), np.inf), np.zeros(k, int), np.zeros(k, bool))
+    live, last = np.arange(k), np.full((3, k), np.inf)
+    for turn in range(_ROUNDS):
+        at = _iterate(problem, X, B[:, live], solver.uses_gradient)
+        estimate, residual, target = solver.estimate(at), norms(at.R), problem.target[live]
+        value = norms(at.G) if problem.least_squares else residual
+        if turn == 0:
+            first = value.max()
+            # With b = 0 and x on its way to 0, only the start gives the problem a size.
+            least_size = np.where(B.any(axis=0), 0, estimate.size)
+        problem.report(value.max() / first)
+        backward = ratio(estimate.distance, np.maximum(estimate.size, least_size[live]))
+        met = (value <= target) & (estimate.error <= problem.accuracy)
+
+        now = np.stack([backward, estimate.distance, value])
+        better = (now[:2] < last[:2]).any(axis=0) | met | (turn == 0)
+        kept = live[better]
+        best.X[:, kept], best.value[kept] = X[:, better], value[better]
+        best.residual[kept], best.backward[kept] = residual[better], backward[better]
+        best.error[kept] = (estimate.error + _rounding_error(solver, estimate, residual))[better]
+        best.finished[kept] = (met | (backward <= STABLE * EPS))[better]
+
+        # Equations that are left unmet get one more try before they are called unsolvable.
+        solved = problem.least_squares | (ratio(residual, estimate.size) <= STABLE * EPS)
+        solved |= not solver.minimises
+        stable = (backward <= _AIM) & np.where(target == 0, solved, value <= target)
+        going = ~met & ~stable & (now < last / 2).any(axis=0) & (best.steps[live] < limit)
+        if not going.any():
+            break
+        fall = np.minimum(ratio(target, value), problem.accuracy / estimate.error) / 3
+        live, last = live[going], np.minimum(now, last)[:, going]
+        at = Iterate(*(part[..., going] for part in at)) if not going.all() else at
+        estimate = Estimate(*(part[..., going] for part in estimate))
+        allowed = limit - int(best.steps[live].max())
+        change, steps = solver.correct(at, estimate, target[going], fall[going], allowed)
+        X = at.X + change
+        best.steps[live] += steps
+    return best
+
+
+def _iterate(problem: Problem, X: np.ndarray, B: np.ndarray, with_gradient: bool) -> Iterate:
+    A = problem.A
+    if with_gradient or problem.least_squares:
+        return Iterate(X, B, *(A.residuals(B, X) if X.any() else (B, A.adjoint_times(B))))
+    return Iterate(X, B, B - A.times(X) if X.any() else B, X[:0])
+
+
+def _rounding_error(solver: Solver, estimate: Estimate, residual: np.ndarray) -> np.ndarray:
+    """Wedin's first-order bound on the error that a backward error of eps / 2 leaves in x."""
+    if np.isnan(condition := solver.condition):
+        return np.zeros_like(residual)
+    excess = np.maximum(ratio(residual, estimate.size) - STABLE * EPS, 0)
+    return EPS / 2 * condition * (1 + (condition * excess if solver.minimises else 0))

@@ -1,0 +1,96 @@
+"""The automatic solvers under a JAX transformation: on the host if A can go there."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxals._matrices import Dense, Matrix
+from jaxals._matrices.host import HostMatrix, NotFinite
+from jaxals._matrices.views import stacked
+from jaxals._pytree import is_key
+from jaxals._solve import automatic, choice, device
+from jaxals._solve.automatic import Options
+from jaxals._solve.callback import call_on_host
+from jaxals._solve.device import View
+from jaxals._solve.factored import tall_form
+from jaxals._solve.functions import LinearFunction
+from jaxals._solve.inputs import OnHost, Operand, on_host
+from jaxals._solve.request import Request
+from jaxals._solve.result import Answer, Status
+
+_GATHERED_ENTRIES = 2**20  # a sharded A of up to this size is brought together
+
+
+def solve(
+    A: Operand, B: jax.Array, X0: jax.Array | None, request: Request, view: View | None = None
+) -> tuple[Answer, tuple[str, ...]]:
+    """Solves with A, or with a view of it. Also names the solvers that `Answer.used` flags."""
+    n, k = A.shape[1] if view is None else view.shape(A.shape)[1], B.shape[1]
+    X0 = jnp.zeros((n, k), B.dtype) if X0 is None else X0
+    if isinstance(A, LinearFunction) or (isinstance(A, Dense) and _stays_sharded(A.array)):
+        return device.solve(A, B, X0, request, view)
+
+    def each(dtype: object, *shape: int) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((k, *shape), jax.dtypes.canonicalize_dtype(dtype))
+
+    real, flag = each(jnp.finfo(B.dtype).dtype), each(bool)
+    X, used = jax.ShapeDtypeStruct((n, k), B.dtype), each(bool, len(choice.NAMES))
+    shapes = Answer(X, each(int), real, real, each(np.int32), real, real, *[flag] * 3, used)
+
+    def call(A: OnHost | Matrix, B: np.ndarray, X0: np.ndarray, request: Request) -> Answer:
+        matrix = A.matrix if isinstance(A, OnHost) else on_host(A)
+        options = options_of(request, B.dtype)
+        if view is not None:
+            matrix = (
+                stacked(tall_form(matrix), options.ridge**0.5)
+                if view.stacked
+                else tall_form(matrix)
+            )
+            matrix = matrix.adjoint() if view.adjoint else matrix
+            options = options._replace(ridge=0.0) if view.stacked else options
+        return _without_raising(matrix, B, X0, options)
+
+    return call_on_host(call, shapes, A, B, X0, with_plain_key(request)), choice.NAMES
+
+
+def with_plain_key(request: Request) -> Request:
+    """The request with the words of its key, which NumPy can read."""
+    return request.replace(key=jax.random.key_data(request.key)) if is_key(request.key) else request
+
+
+def options_of(request: Request, dtype: np.dtype) -> Options:
+    """The numbers of a request whose values can be seen."""
+    return Options(
+        ridge=0.0 if request.ridge is None else float(request.ridge),
+        rtol=None if request.rtol is None else float(request.rtol),
+        atol=float(request.atol),
+        max_steps=None if request.max_steps is None else int(request.max_steps),
+        positive=request.positive,
+        least_squares=request.least_squares,
+        seed=np.zeros(2, np.uint32) if request.key is None else np.asarray(request.key),
+        dtype=dtype,
+    )
+
+
+def _stays_sharded(array: jax.Array) -> bool:
+    mesh = jax.typeof(array).sharding.mesh
+    divided = any(size > 1 and name not in mesh.manual_axes for name, size in mesh.shape.items())
+    return divided and array.size > _GATHERED_ENTRIES
+
+
+def _without_raising(A: HostMatrix, B: np.ndarray, X0: np.ndarray, options: Options) -> Answer:
+    """Traced values are not checked ahead, so NaN in them is a status."""
+    good = np.isfinite(B).all(axis=0) & np.isfinite(X0).all(axis=0) & (0 <= options.ridge < np.inf)
+    X0, failed = np.where(good, X0, 0), Status.NOT_FINITE.value
+    nothing = Answer(X0, 0, np.nan, np.nan, failed, np.nan, np.nan, True, *[False] * 3)
+    if not good.any():
+        return nothing
+    if not (B.any() or X0.any()) and good.all():
+        # A derivative asks for many of these, and they need no factorisation.
+        return nothing._replace(residual=0, value=0, code=Status.CONVERGED.value)
+    try:
+        answer = automatic.solve(A, np.where(good, B, 0), X0, options)
+    except NotFinite:
+        return nothing
+    pairs = zip(answer[:-1], nothing[:-1], strict=True)
+    return Answer._make([*(np.where(good, a, b) for a, b in pairs), answer.used])
