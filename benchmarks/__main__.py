@@ -9,7 +9,17 @@ import jax
 
 import jaxals
 
-SECTIONS = ("steps", "sweeps", "families", "scaling", "gradients", "solvers", "files", "memory")
+SECTIONS = (
+    "steps",
+    "sweeps",
+    "updates",
+    "families",
+    "scaling",
+    "gradients",
+    "solvers",
+    "files",
+    "memory",
+)
 
 
 def main() -> None:

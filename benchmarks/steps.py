@@ -9,22 +9,24 @@ from benchmarks import data, loops
 from benchmarks.timing import Cases, Entrant, Rows, race, running
 from jaxals import metrics, problems, sampling, sketches
 
+ALS = jaxals.als()
 
-def dense(m: int, n: int) -> Rows:
+
+def dense(m: int, n: int, method: jaxals.Method = ALS) -> Rows:
     A, b, _ = problems.gaussian(m, n)
     M, steps = data.squared_norms(A), 10**8 // n
     peers = {"Numba": Entrant(lambda: loops.rows(A, b, M, 1.0, steps), steps)}
     if n == 100:
         solver = partial(kaczmarz.UniformRandom.solve, A, b, tol=None, maxiter=5000)
         peers["kaczmarz-algorithms"] = Entrant(solver, 5000)
-    return race(running(jaxals.als(), sketches.rows(A, b), steps), peers)
+    return race(running(method, sketches.rows(A, b), steps), peers)
 
 
-def sparse(m: int, n: int) -> Rows:
+def sparse(m: int, n: int, method: jaxals.Method = ALS) -> Rows:
     A, b, _ = data.sparse(m, n)
     csr, M, steps = (A.indptr, A.indices, A.data), data.squared_norms(A), 10**6
     peer = Entrant(lambda: loops.sparse_rows(csr, n, b, M, 1.0, steps), steps)
-    return race(running(jaxals.als(), sketches.rows(A, b), steps), {"Numba": peer})
+    return race(running(method, sketches.rows(A, b), steps), {"Numba": peer})
 
 
 def greedy() -> Rows:

@@ -12,17 +12,18 @@ from benchmarks.timing import Cases, Entrant, Rows, race
 from jaxals import problems, sketches
 
 RHOS = np.logspace(-2, 2, 32)
+ALS = jaxals.als()
 DS = np.tile(1 / RHOS, 32)
 
 
-def sweeping(system: Any, steps: int, seeds: int = 32, rhos: np.ndarray = RHOS) -> Entrant:
-    run = partial(
-        jaxals.sweep, jaxals.als(), system, jax.random.key(0), steps, seeds, {"rho": rhos}
-    )
+def sweeping(
+    system: Any, steps: int, seeds: int = 32, rhos: np.ndarray = RHOS, method: jaxals.Method = ALS
+) -> Entrant:
+    run = partial(jaxals.sweep, method, system, jax.random.key(0), steps, seeds, {"rho": rhos})
     return Entrant(run, steps * seeds * len(rhos))
 
 
-def dense(m: int, n: int, steps: int) -> Rows:
+def dense(m: int, n: int, steps: int, method: jaxals.Method = ALS) -> Rows:
     A, b, _ = problems.gaussian(m, n)
     M, few = data.squared_norms(A), steps // 4
     square, other = np.ones((2, 1500, 1500))
@@ -32,7 +33,7 @@ def dense(m: int, n: int, steps: int) -> Rows:
             lambda: square @ other, 2 * 1500**3 // (4 * n)
         ),
     }
-    return race(sweeping(sketches.rows(A, b), steps), peers, rounds=3)
+    return race(sweeping(sketches.rows(A, b), steps, method=method), peers, rounds=3)
 
 
 def seeds_only(m: int, n: int) -> Rows:
@@ -42,11 +43,11 @@ def seeds_only(m: int, n: int) -> Rows:
     return race(sweeping(sketches.rows(A, b), steps, 64, np.ones(1)), {"Numba": peer})
 
 
-def sparse(m: int, n: int, steps: int = 10_000) -> Rows:
+def sparse(m: int, n: int, steps: int = 10_000, method: jaxals.Method = ALS) -> Rows:
     A, b, _ = data.sparse(m, n)
     csr, M = (A.indptr, A.indices, A.data), data.squared_norms(A)
     peer = Entrant(lambda: loops.sweep_sparse(csr, n, b, M, DS, steps), steps * len(DS))
-    return race(sweeping(sketches.rows(A, b), steps), {"Numba": peer}, rounds=3)
+    return race(sweeping(sketches.rows(A, b), steps, method=method), {"Numba": peer}, rounds=3)
 
 
 def blocks(m: int, n: int, size: int, steps: int = 1000) -> Rows:

@@ -1,12 +1,15 @@
 """Randomized sketching solvers for Ax = b: sketch-and-project, penalty and augmented Lagrangian."""
 
-from jaxals import catalogue, io, metrics, plot, problems, sampling, sketches, theory
-from jaxals._methods import Info, Method, State, als, ps, ridge, schedule, sp
+from jaxals import catalogue, io, methods, metrics, plot, problems, sampling, sketches, theory
 from jaxals._run import run
-from jaxals._solve import Solution, Status, lstsq, solve
+from jaxals._solve import Solution, Status, lstsq, operator, solve
 from jaxals._sweep import SweepResult, sweep
 from jaxals._tools.process import configure
 from jaxals._tune import tune
+from jaxals.methods import als, ps, ridge, sp
+from jaxals.methods._method import Method
+from jaxals.methods._rho import schedule
+from jaxals.methods._state import Info, State
 
 __version__ = "0.1.0"
 
@@ -22,7 +25,9 @@ __all__ = [
     "configure",
     "io",
     "lstsq",
+    "methods",
     "metrics",
+    "operator",
     "plot",
     "problems",
     "ps",

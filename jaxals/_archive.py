@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxals._methods import State
 from jaxals._tools import files
-from jaxals._tools.pytree import is_key
+from jaxals._tools.pytree import children, is_key
+from jaxals.methods._state import State
 
 FORMAT = 1
 _HEADER = "jaxals"
@@ -27,12 +27,6 @@ _STATE = ("x", "z", "rho", "key", "count", "laps", "memory")
 def on_host(leaf: Any) -> np.ndarray:
     """A leaf as a NumPy array; of a random key, its words."""
     return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
-
-
-def label(entry: Any) -> str | int:
-    """The field name, key or position in one entry of a pytree path."""
-    found = next(getattr(entry, name) for name in ("name", "key", "idx") if hasattr(entry, name))
-    return found if isinstance(found, int | str) else str(found)
 
 
 def write(path: Any, header: Mapping[str, Any], content: Mapping[str, Any]) -> None:
@@ -104,13 +98,12 @@ def _encode(node: Any, name: str, arrays: dict[str, Any]) -> Any:
 
     if node is None:
         return None
-    if isinstance(node, State):
+    if type(node) is State:
         return {"state": {field: child(field, getattr(node, field)) for field in _STATE}}
     if type(node) in (list, tuple):
         return {type(node).__name__: [child(*pair) for pair in enumerate(node)]}
-    children, _ = jax.tree.flatten_with_path(node, is_leaf=lambda other: other is not node)
-    if not children or children[0][0]:
-        return {"dict": [[label(at), child(label(at), value)] for (at,), value in children]}
+    if not jax.tree_util.all_leaves([node]):
+        return {"dict": [[part, child(part, value)] for part, value in children(node).items()]}
 
     while name in arrays:
         name += "_"

@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxals._methods import Method, check_method
-from jaxals._methods.factories import parameters, with_parameters
+from jaxals._run import check_run
 from jaxals._tools import checks
 from jaxals._tools.progress import Progress, reporter
+from jaxals._tools.pytree import Tree
+from jaxals.methods._method import Method
+from jaxals.methods._parameters import Parameter, find, with_parameters
 
 _GROWTH_UNIT = 1e-4
 
@@ -32,9 +34,9 @@ def tune(
         loss: A differentiable function that returns one real number.
         method: The start. Whatever is not in `params` stays as it is.
         key: Each step averages over `batch` fresh keys made from this one.
-        params: Any of "rho", "c", "weights" (of `sampling.weighted`), "relaxation" and
-            "momentum". The first three move on a log scale. If rho is a `jaxals.schedule`, or any
-            callable pytree with positive leaves, "rho" means those leaves.
+        params: Any of "rho", "c", "relaxation" and "momentum", and any numeric field of the update
+            or the sampler. Each stays in its range: a positive one moves on a log scale. If rho is
+            a `jaxals.schedule`, or any callable pytree with positive leaves, it means those leaves.
         optimizer: Any optax optimiser. The default is Adam with a cosine decay; it ignores the
             scale of the loss, and in 100 steps can move a parameter by a factor of 10^6.
         steps: How many optimiser steps to take.
@@ -64,7 +66,7 @@ def tune(
     optimizer = optax.with_extra_args_support(optimizer)
 
     def values(free: dict[str, Any]) -> dict[str, Any]:
-        return {name: _moved(name, start[name], free[name], default) for name in start}
+        return {name: _moved(start[name], free[name], default) for name in start}
 
     def mean_loss(free: dict[str, Any], keys: jax.Array) -> jax.Array:
         losses = jax.vmap(lambda key: loss(with_parameters(method, values(free)), key))(keys)
@@ -77,71 +79,97 @@ def tune(
         keys = jax.random.split(jax.random.fold_in(key, number), batch)
         value, slope = jax.value_and_grad(mean_loss)(free, keys)
         finite = jnp.isfinite(jnp.concatenate([a.ravel() for a in jax.tree.leaves(slope)])).all()
+        felt = {
+            k: jnp.any(jnp.array([a.any() for a in jax.tree.leaves(v)])) for k, v in slope.items()
+        }
         if default:
             scale = jnp.where((number == 0) & (value != 0), abs(value), scale)
             slope = jax.tree.map(lambda a: a / scale, slope)
         change, memory = optimizer.update(
             slope, memory, free, value=value, grad=slope, value_fn=lambda f: mean_loss(f, keys)
         )
-        return optax.apply_updates(free, change), memory, scale, value, finite
+        return optax.apply_updates(free, change), memory, scale, value, finite, felt
 
     def result(free: dict[str, Any]) -> Method:
-        learned = values(free).items()
-        plain = {
-            name: float(v) if name != "weights" and not callable(v) else v for name, v in learned
-        }
+        learned = {name: v for name, v in values(free).items() if name not in idle}
+        plain = {k: v.item() if getattr(v, "shape", None) == () else v for k, v in learned.items()}
         return with_parameters(method, plain)
 
-    sound = free = jax.tree.map(lambda leaf: jnp.zeros(jnp.shape(leaf), float), start)
+    begun, idle = {name: each.value for name, each in start.items()}, set(start)
+    sound = free = jax.tree.map(lambda leaf: jnp.zeros(jnp.shape(leaf), float), begun)
     memory, scale = optimizer.init(free), jnp.ones((), float)
     losses: list[float] = []
     with reporter(progress, "tune") as report:
         for number in range(steps):
-            following, memory, scale, value, finite = descend(free, memory, scale, number)
+            following, memory, scale, value, finite, felt = descend(free, memory, scale, number)
             if not np.isfinite(value):
                 raise _failure(f"the loss is {value}", number, result(sound), losses)
             if not finite:
                 raise _failure("the gradient of the loss", number, result(sound), losses)
             sound, free = free, following
+            idle -= {name for name in idle if felt[name]}
             losses.append(float(value))
             report((number + 1) / steps)
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(values(free))):
         raise _failure("a parameter", steps, result(sound), losses)
+    for name in sorted(idle):
+        _warn_idle(name, start[name])
     return result(free), jnp.array(losses)
 
 
-def _start(method: Method, params: Sequence[str]) -> dict[str, Any]:
-    check_method(method)
-    known = {name: value for name, value in parameters(method).items() if name != "theta"}
+def _start(method: Method, params: Sequence[str]) -> dict[str, Parameter]:
+    check_run(method)
     names = [params] if isinstance(params, str) else list(params)
-    if not names or any(name not in known for name in names):
-        raise ValueError(
-            f"params must name some of {', '.join(known)} for this method, got {names}; "
-            "SP has no rho or c, and weights need sampler=sampling.weighted(p)"
-        )
-    if "rho" in names:
-        leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(known["rho"])]
+    if not names:
+        raise ValueError("params must name at least one parameter, such as 'rho'")
+    start = {name: find(method, name, "params") for name in names}
+    for name, each in start.items():
+        leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(each.value)]
         if not leaves:
             raise ValueError(
-                "rho is a plain function, whose parameters tune cannot see; use jaxals.schedule, "
-                "or jax.tree_util.Partial(function, parameters)"
+                f"{name} is a plain function, whose parameters tune cannot see; use "
+                "jaxals.schedule, or jax.tree_util.Partial(function, parameters)"
             )
-        if not all(((leaf > 0) & np.isfinite(leaf)).all() for leaf in leaves):
-            raise ValueError("rho must start positive and finite to be tuned on a log scale")
-    return {name: known[name] for name in names}
+        if each.whole:
+            raise ValueError(f"{name} is an integer, which has no gradient; use jaxals.sweep")
+        positive = (each.interval or "").startswith("(0, inf")
+        if not all((np.isfinite(a) & (a > 0 if positive else True)).all() for a in leaves):
+            raise ValueError(f"{name} must start {'positive and ' * positive}finite to be tuned")
+    return start
 
 
-def _moved(name: str, start: Any, free: Any, default: bool) -> Any:
-    """A parameter, from its start and the unconstrained distance that the optimiser has covered."""
-    if name in ("relaxation", "momentum"):
-        top = 2.0 if name == "relaxation" else 1.0
-        inside = jnp.clip(start / top, 0.01, 0.99)
-        return top * jax.nn.sigmoid(jax.scipy.special.logit(inside) + free)
-    if name == "c" and default:
-        # The loss feels c^k, so log c matters on the scale 1/k, and k is not known here.
-        place = jnp.arcsinh(jnp.log(start) / _GROWTH_UNIT) + free
-        return jnp.exp(_GROWTH_UNIT * jnp.sinh(place))
-    return jax.tree.map(lambda start, free: start * jnp.exp(free), start, free)
+def _moved(parameter: Parameter, free: Tree, default: bool) -> Tree:
+    """A parameter, from the unconstrained distance that the optimiser has covered."""
+    low, high = checks.ends(parameter.interval or "(-inf, inf)")
+
+    def moved(start: jax.Array, free: jax.Array) -> jax.Array:
+        if parameter.path[-2:] == ("method", "c") and default:
+            # The loss feels c^k, so log c matters on the scale 1/k, and k is not known here.
+            place = jnp.arcsinh(jnp.log(start) / _GROWTH_UNIT) + free
+            return jnp.exp(_GROWTH_UNIT * jnp.sinh(place))
+        if np.isfinite([low, high]).all():
+            inside = jnp.clip((start - low) / (high - low), 0.01, 0.99)
+            return low + (high - low) * jax.nn.sigmoid(jax.scipy.special.logit(inside) + free)
+        if np.isinf([low, high]).all():
+            # Adam's first steps have a fixed length. These are a tenth of the start, and can grow.
+            unit = jnp.where(jnp.any(start), jnp.abs(start).max(), 1) / 4
+            return start + (unit * jnp.sinh(free) if default else free)
+        end, side = (low, 1) if np.isfinite(low) else (high, -1)
+        # A lone number could never leave its end; among weights, a zero is meant to stay.
+        gap = jnp.where((start == end) & (jnp.ndim(start) == 0), 0.01 * side, start - end)
+        return end + gap * jnp.exp(free)
+
+    return jax.tree.map(moved, parameter.value, free)
+
+
+def _warn_idle(name: str, parameter: Parameter) -> None:
+    cause = "the loss does not depend on it, or it starts at a stationary point; try jaxals.sweep"
+    if "sampler" in parameter.path:
+        cause = (
+            "a derivative through a run holds the draws fixed. Use theory.expected_error as the "
+            "loss, which is differentiable in the probabilities, or jaxals.sweep"
+        )
+    checks.warn(f"tune left {name} as it was, because its gradient was exactly 0: {cause}")
 
 
 def _failure(what: str, step: int, method: Method, losses: list[float]) -> FloatingPointError:

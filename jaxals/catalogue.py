@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxals import _matrices, sampling, sketches
-from jaxals._methods import Method, als, ps, sp
 from jaxals._tools import checks
+from jaxals.methods import als, ps, sp
+from jaxals.methods._method import Method
 from jaxals.sketches import System
 
 __all__ = ["ENTRIES", "Entry", "build", "find"]

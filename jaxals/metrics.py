@@ -6,10 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxals._methods import State, penalty
 from jaxals._tools import checks
 from jaxals._tools.arithmetic import inner, safe_sqrt
 from jaxals._tools.pytree import PyTree, as_pytree
+from jaxals.methods import _rho
+from jaxals.methods._state import State
 from jaxals.sketches import System
 
 __all__ = ["averaged", "error", "lyapunov", "residual"]
@@ -29,13 +30,13 @@ class _Error(PyTree):
 class _Lyapunov(_Error):
     def __call__(self, system: System, state: State) -> jax.Array:
         dual = inner(state.z, system.apply_G(state.z))
-        return super().__call__(system, state) + penalty.reciprocal(state.rho) * dual
+        return super().__call__(system, state) + _rho.reciprocal(state.rho) * dual
 
 
 class _Residual(PyTree):
     def __call__(self, system: System, state: State) -> jax.Array:
         r = system.A @ state.x - system.b
-        r = jnp.maximum(r, 0) if system._one_sided else r
+        r = jnp.maximum(r, 0) if system.one_sided else r
         top = jax.lax.stop_gradient(jnp.abs(r).max())  # squares of tiny residuals would underflow
         r = r / jnp.where(top > 0, top, 1).astype(r.dtype)
         return top * safe_sqrt(inner(r, r))

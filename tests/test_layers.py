@@ -21,7 +21,7 @@ LAYERS = [
     {"_matrices"},
     {"sketches"},
     {"sampling"},
-    {"_methods"},
+    {"methods"},
     {"_run", "_archive"},
     {"_sweep", "_solve", "_tune"},
     {"catalogue", "io", "metrics", "plot", "problems", "theory"},
@@ -34,14 +34,18 @@ LEVEL = {part: level for level, layer in enumerate(LAYERS) for part in layer}
 # Each of these is a promise: add to the list with care, and never take from it.
 PUBLIC = {
     "jaxals": """
-        Info Method Solution State Status SweepResult als catalogue configure io lstsq metrics plot
-        problems ps ridge run sampling schedule sketches solve sp sweep theory tune
+        Info Method Solution State Status SweepResult als catalogue configure io lstsq methods
+        metrics operator plot problems ps ridge run sampling schedule sketches solve sp sweep theory
+        tune
     """,
     "jaxals.catalogue": """
         ENTRIES Entry build find
     """,
     "jaxals.io": """
         describe load load_rhs restore save table write_csv
+    """,
+    "jaxals.methods": """
+        Sketch Update als from_update ps ridge sp
     """,
     "jaxals.metrics": """
         averaged error lyapunov residual
@@ -147,7 +151,7 @@ def test_users_of_the_package_keep_to_public_names(folder):
         ("from jaxals.sampling import uniform", "sketches/_rows.py"),
         ("def f():\n    from .. import theory", "_sweep/api.py"),
         ("import jaxals._solve.api", "_tune.py"),
-        ("from jaxals import run", "_methods/method.py"),
+        ("from jaxals import run", "methods/_method.py"),
         ("import jaxals", "_tools/checks.py"),
     ],
 )

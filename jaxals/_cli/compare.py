@@ -12,7 +12,7 @@ import scipy.sparse
 
 import jaxals
 from jaxals import Method, SweepResult, catalogue, metrics, sampling, theory
-from jaxals._cli import diagnosis, pacing, resume, source
+from jaxals._cli import diagnosis, resume, run_length, source
 from jaxals._cli.outcome import Outcome
 from jaxals._cli.terminal import counted, real, say, show, whole
 from jaxals._tools.progress import reporter
@@ -87,14 +87,16 @@ def run(arguments: argparse.Namespace) -> int:
     setup = f"{entry.name}, {rule} sampling" + f", c = {arguments.c:g}" * (arguments.c != 1)
     show("\n".join([f"{about}; {setup}", *found.remarks]))
 
-    def choose() -> pacing.Pace:
+    def choose() -> run_length.Pace:
         if arguments.steps is not None:
-            return pacing.spread(arguments.steps)
+            return run_length.spread(arguments.steps)
         # With an inconsistent b, what counts is the time to come down to the floor.
         trial = _build(A, A @ x_star, arguments)[1] if found.floor else system
         target = max(arguments.tol, found.floor / 10) ** 2 * initial
         runs = arguments.seeds * (1 + 2 * len(arguments.rho))
-        return pacing.choose(plain, trial, metrics.error(x_star), target, arguments.seconds / runs)
+        return run_length.choose(
+            plain, trial, metrics.error(x_star), target, arguments.seconds / runs
+        )
 
     if folder is None:
         pace = choose()
@@ -159,7 +161,7 @@ def _sweeps(
     system: System,
     x_star: np.ndarray,
     rhos: np.ndarray,
-    pace: pacing.Pace,
+    pace: run_length.Pace,
     folder: Path | None,
     arguments: argparse.Namespace,
 ) -> dict[str, SweepResult]:
@@ -189,7 +191,9 @@ def _sweeps(
     return results
 
 
-def _shortfall(pace: pacing.Pace, found: diagnosis.Diagnosis, arguments: argparse.Namespace) -> str:
+def _shortfall(
+    pace: run_length.Pace, found: diagnosis.Diagnosis, arguments: argparse.Namespace
+) -> str:
     reasons = ["b is inconsistent, so compare the last errors"] if found.floor else []
     if pace.limited:
         reasons.append(

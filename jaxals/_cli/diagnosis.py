@@ -78,8 +78,8 @@ def _rank(A: Any) -> int | None:
 
 def typical_gram(system: System) -> float:
     """The mean diagonal entry of M over the sketches that are not zero. rho acts through rho M."""
-    if system._tables is not None:
-        traces = np.asarray(system._tables.sizes)
+    if system.sketch_tables is not None:
+        traces = np.asarray(system.sketch_tables.sizes)
     else:
         traces = np.asarray(_drawn_traces(system))
     return float(traces[traces > 0].mean()) / system.p if traces.any() else 1.0

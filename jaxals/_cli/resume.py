@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from jaxals._cli.pacing import Pace
+from jaxals._cli.run_length import Pace
 from jaxals._cli.terminal import say
 from jaxals._tools import files
 

@@ -3,7 +3,7 @@
 from jaxals._matrices.base import Matrix, Operator, add_at
 from jaxals._matrices.convert import as_matrix, as_system_data, common_dtype, is_sparse
 from jaxals._matrices.dense import Dense
-from jaxals._matrices.positive import Positive, as_positive, check_positive, covariance_root
+from jaxals._matrices.positive import Positive, as_positive, check_positive, covariance
 
 __all__ = [
     "Dense",
@@ -16,6 +16,6 @@ __all__ = [
     "as_system_data",
     "check_positive",
     "common_dtype",
-    "covariance_root",
+    "covariance",
     "is_sparse",
 ]

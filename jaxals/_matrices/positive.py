@@ -12,7 +12,7 @@ import scipy.sparse.linalg
 from jaxals._matrices.base import Matrix
 from jaxals._matrices.convert import as_matrix, is_sparse
 from jaxals._tools import checks
-from jaxals._tools.pytree import PyTree, is_traced
+from jaxals._tools.pytree import PyTree, derived, is_traced
 
 _FACTOR_LIMIT = 2048  # above this order, factoring A to check it would cost more than solving
 
@@ -21,7 +21,7 @@ class Positive(PyTree):
     """A positive definite matrix with its Cholesky factor, or a positive diagonal with none."""
 
     array: jax.Array
-    factor: jax.Array | None
+    factor: jax.Array | None = derived()
 
     def times(self, v: jax.Array) -> jax.Array:
         """The product with a vector."""
@@ -49,13 +49,15 @@ def as_positive(name: str, value: Any, order: int, dtype: Any) -> Positive:
                 f"{name} must be positive definite, but its smallest eigenvalue is {least:.3g}"
             )
     if array.ndim == 1:
-        return Positive(array, None)
+        return Positive(array)
     array = (array + array.conj().T) / 2
-    return Positive(array, jnp.linalg.cholesky(array))
+    return Positive(array, factor=jnp.linalg.cholesky(array))
 
 
-def covariance_root(value: Any, order: int, dtype: Any) -> jax.Array:
-    """A matrix or a diagonal L with L L' = cov, which may be singular."""
+def covariance(value: Any, order: int, dtype: Any) -> tuple[jax.Array | None, jax.Array | None]:
+    """A checked covariance, which may be singular, and a matrix or a diagonal L with L L' = it."""
+    if value is None:
+        return None, None
     array = _hermitian("cov", value, order, dtype)
     values, vectors = (array.real, None) if array.ndim == 1 else jnp.linalg.eigh(array)
     if not is_traced(values):
@@ -65,7 +67,7 @@ def covariance_root(value: Any, order: int, dtype: Any) -> jax.Array:
                 f"cov must be positive semidefinite and not zero, but has eigenvalue {least:.3g}"
             )
     roots = jnp.sqrt(jnp.maximum(values, 0)).astype(dtype)
-    return roots if vectors is None else (vectors * roots[None, :]) @ vectors.conj().T
+    return array, roots if vectors is None else (vectors * roots[None, :]) @ vectors.conj().T
 
 
 def check_positive(A: Matrix, family: str) -> None:

@@ -1,6 +1,18 @@
 """Many steps as one compiled loop."""
 
-from jaxals._run.api import checked_record, run, warn_unless_finite
-from jaxals._run.loops import Runner
+from jaxals._run.api import check_run, checked_record, failures, run, started, warn_unless_finite
+from jaxals._run.chunks import Iteration, Runner
+from jaxals._run.planned import has_own_step, runner_of
 
-__all__ = ["Runner", "checked_record", "run", "warn_unless_finite"]
+__all__ = [
+    "Iteration",
+    "Runner",
+    "check_run",
+    "checked_record",
+    "failures",
+    "has_own_step",
+    "run",
+    "runner_of",
+    "started",
+    "warn_unless_finite",
+]

@@ -11,25 +11,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxals._methods import Method, State, check_method
-from jaxals._methods.factories import RANGES, parameters
-from jaxals._run import Runner, checked_record, warn_unless_finite
+from jaxals._run import Iteration, Runner, check_run, checked_record, runner_of, warn_unless_finite
 from jaxals._sweep import devices, execution, settings
 from jaxals._sweep.checkpoint import Checkpoint
-from jaxals._sweep.fingerprint import digest, fingerprint
+from jaxals._sweep.footprint import Footprint
+from jaxals._sweep.identity import digest, identity
 from jaxals._sweep.kernel import Job
-from jaxals._sweep.ledger import Ledger
-from jaxals._sweep.probe import Probe
+from jaxals._sweep.older_checkpoints import Older
+from jaxals._sweep.partial_results import PartialResults
 from jaxals._sweep.result import SweepResult
 from jaxals._sweep.tasks import Extent, largest_part
 from jaxals._tools import blas, checks, files
 from jaxals._tools.progress import Progress, reporter
-from jaxals._tools.pytree import is_key, is_traced
+from jaxals._tools.pytree import is_key, is_traced, name_of
+from jaxals.methods._fit import checked_start
+from jaxals.methods._method import Method
+from jaxals.methods._parameters import find
+from jaxals.methods._state import State
 from jaxals.sketches import System
 
 
 def sweep(
-    method: Method,
+    method: Iteration,
     system: System,
     key: jax.Array,
     steps: int,
@@ -54,13 +57,14 @@ def sweep(
     and `progress` then have no effect, and `checkpoint` is refused.
 
     Args:
-        method: From `sp`, `ps`, `als` or `ridge`.
+        method: From `jaxals.methods`, or any pytree with `init` and `step` like a `Method`'s.
         system: From `jaxals.sketches`.
         key: A JAX random key.
         steps: The steps of each run.
         seeds: The runs at each grid point.
-        grid: Vectors of values for any of "rho", "c", "relaxation", "momentum" and the capped
-            rule's "theta". Each gives the result an axis, in this mapping's order.
+        grid: Vectors of values for any of "rho", "c", "relaxation" and "momentum", and for any
+            numeric field of the update or the sampler. Each gives the result an axis, in this
+            mapping's order. A name that two parts share is written "update.c" or "method.c".
         every: The steps between two records.
         record: A function of (system, state) that returns any pytree; see `jaxals.metrics`.
         x0: The start of every run.
@@ -75,8 +79,7 @@ def sweep(
         checkpoint_seconds: The least time between two saves. It grows to 20 times what a save
             takes, unless it is 0. The file is also saved on Ctrl-C, on an error and at the end.
     """
-    check_method(method)
-    method._check(system)
+    check_run(method, system)
     steps, every = checks.integer("steps", steps, least=0), checks.integer("every", every)
     seeds, key = checks.integer("seeds", seeds), checks.key(key)
     budget = checks.scalar("memory", memory, "(0, inf)")
@@ -88,27 +91,24 @@ def sweep(
         raise TypeError(f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}")
     path = None if checkpoint is None else files.as_path(checkpoint, "checkpoint")
     seconds = checks.scalar("checkpoint_seconds", checkpoint_seconds, "[0, inf]")
-    if callable(method.rho):
+    if isinstance(method, Method) and callable(method.rho):
         method.init(system, key)  # checks where the schedule starts
     axes = _axes(method, {} if grid is None else grid)
     shape = tuple(map(len, axes.values()))
-    xp: Any = jnp if is_traced(axes) else np
-    points = {
-        name: values.ravel()
-        for name, values in zip(axes, xp.meshgrid(*axes.values(), indexing="ij"), strict=True)
-    }
+    places = np.indices(shape).reshape(len(shape), math.prod(shape))
+    points = {name: axes[name][place] for name, place in zip(axes, places, strict=True)}
     whole = Extent(math.prod(shape), seeds, steps)
 
     job = Job(
-        _runner(method, system, "momentum" in axes, math.prod(whole)),
-        checked_record(record),
+        _runner(method, system, axes, math.prod(whole)),
+        checked_record(record, steps, every),
         jax.random.key_data(key),
-        *method._start(system, x0, z0),
+        *checked_start(method, system, x0, z0),
         every=every if record is not None else 1,
         key_type=jax.random.key_impl(key) if is_key(key) else None,
-    )
-    probe = Probe.of(job, points)
-    if keep == "moments" and any(map(is_key, jax.tree.leaves(probe.record))):
+    ).with_state_keys()
+    footprint = Footprint.of(job, points)
+    if keep == "moments" and any(map(is_key, jax.tree.leaves(footprint.record))):
         raise TypeError("record returns a random key, which has no mean; use keep='all'")
     recorded_at = np.arange(0, steps + 1, every) if record is not None else np.zeros(0, int)
     result = SweepResult(
@@ -116,31 +116,33 @@ def sweep(
         *_described(job, axes, whole, keep),
     )
 
-    if probe.traced:
+    if footprint.traced:
         if path is not None:
             raise ValueError("checkpoint cannot be used under jit, vmap or grad; call sweep itself")
         found = execution.at_once(job, points, whole, keep)
     else:
         mesh = devices.line(mesh, job, seeds)
         count = 1 if mesh is None else mesh.size
-        part = largest_part(whole, job.every, count, probe.cost(job, steps), budget)
-        ledger = Ledger.empty(whole, job.every, probe.state, probe.record, keep)
+        part = largest_part(whole, job.every, count, footprint.cost(job, steps), budget)
+        gathered = PartialResults.empty(whole, job.every, footprint.state, footprint.record, keep)
         marks = store = None
         if path is not None or devices.spans_processes(mesh):
             sizes = {"steps": steps, "seeds": seeds, "every": job.every, "keep": keep}
-            marks = fingerprint(job, axes, probe.state, **sizes)
+            marks = identity(job, axes, footprint.state, **sizes)
         if path is not None:
             header = {"settings": result.settings, "versions": settings.versions()}
-            store = Checkpoint(path, seconds, header | {"fingerprint": marks})
-            ledger = store.resumed(ledger)
-        quiet = blas.one_thread(system._factors_as_it_goes)
+            store = Checkpoint(path, seconds, header | {"identity": marks})
+            repeat = functools.partial(execution.again, job, points, footprint, budget, keep=keep)
+            older = Older(job, axes, result.settings, repeat)
+            gathered = store.resumed(gathered, footprint.state, older)
+        quiet = blas.one_thread(system.factors_at_each_step)
         with quiet, devices.using(mesh), reporter(progress, "sweep") as report:
-            devices.check_agreement(mesh, digest(str((marks, part, ledger.last))))
+            devices.check_agreement(mesh, digest(str((marks, part, gathered.last))))
             writer = store if devices.leads(mesh) else None
-            execution.in_tasks(job, points, ledger, part, mesh, writer, report)
-        if ledger.failed is not None:
-            warn_unless_finite(ledger.failed)
-        found = execution.results(ledger, probe.record)
+            execution.in_tasks(job, points, gathered, part, mesh, writer, report)
+        if gathered.failed is not None:
+            warn_unless_finite(gathered.failed)
+        found = execution.results(gathered, footprint.record)
 
     values, final, moments = jax.tree.map(
         lambda leaf: jnp.asarray(leaf.reshape(shape + leaf.shape[1:])), found
@@ -157,12 +159,13 @@ def _described(job: Job, axes: dict[str, Any], whole: Extent, keep: str) -> tupl
         "every": job.every,
         "keep": keep,
         "grid": list(axes),
-        "record": job.record and settings.name(job.record),
+        "record": job.record and name_of(job.record),
         "key.generator": str(job.key_type or jax.config.values["jax_default_prng_impl"]),
     }
     numbers |= {"key": job.key, "x0": job.x0, "z0": job.z0}
+    swept = {name.removeprefix("method.") for name in axes} | axes.keys()
     labels, numbers = (
-        {name: value for name, value in part.items() if axes.keys().isdisjoint(name.split("."))}
+        {name: value for name, value in part.items() if not swept & {name, *name.split(".")}}
         for part in (labels, numbers)
     )
     numbers = {name: value for name, value in numbers.items() if value is not None}
@@ -171,32 +174,36 @@ def _described(job: Job, axes: dict[str, Any], whole: Extent, keep: str) -> tupl
     )
 
 
-def _axes(method: Method, grid: Mapping[str, Any]) -> dict[str, Any]:
+def _axes(method: Iteration, grid: Mapping[str, Any]) -> dict[str, Any]:
     if not isinstance(grid, Mapping):
         raise TypeError(
             f"grid must be a mapping such as {{'rho': values}}, got {type(grid).__name__}"
         )
-    known, axes = [name for name in parameters(method) if name in RANGES], {}
+    axes = {}
     for name, given in grid.items():
-        if name not in known:
-            raise ValueError(
-                f"grid has {name!r}, but this {method.name} has only {', '.join(known)}"
-            )
-        values = checks.numbers(f"grid[{name!r}]", given)
-        if values.ndim != 1 or values.size == 0:
-            raise ValueError(f"grid[{name!r}] must be a vector of values, got shape {values.shape}")
+        parameter, values = find(method, name, "grid"), checks.numbers(f"grid[{name!r}]", given)
+        each = () if callable(parameter.value) else np.shape(parameter.value)
+        if values.shape[1:] != each or values.ndim == 0 or len(values) == 0:
+            wanted = f"a stack of values of shape {each}" if each else "a vector of values"
+            raise ValueError(f"grid[{name!r}] must be {wanted}, got shape {values.shape}")
+        values = parameter.checked(values)
         if not is_traced(values):
-            values = np.array([checks.scalar(name, v, RANGES[name]) for v in np.asarray(values)])
+            values = np.array(
+                values, None if parameter.whole else np.result_type(values.dtype, float)
+            )
         axes[name] = values
     return axes
 
 
-def _runner(method: Method, system: System, with_momentum: bool, steps: int) -> Runner:
-    method = method.replace(momentum=0.0) if with_momentum else method
-    system = system._with_tables()
-    return Runner(method, system, _coupling(method, system, steps))
+def _runner(method: Iteration, system: System, axes: dict[str, Any], steps: int) -> Runner:
+    # A swept momentum changes the method's structure, so it must be there from the start.
+    if isinstance(method, Method) and not method.momentum_rule:
+        swept = any(find(method, name, "grid").path == ("method", "momentum") for name in axes)
+        method = method.replace(momentum=0.0) if swept else method
+    system = system.with_tables()
+    return _tables_of(method, system, steps).replace(method=method, system=system)
 
 
 @functools.partial(jax.jit, static_argnames="steps")
-def _coupling(method: Method, system: System, steps: int) -> jax.Array | None:
-    return Runner.prepare(method, system, steps).coupling
+def _tables_of(method: Iteration, system: System, steps: int) -> Runner:
+    return runner_of(method, system, steps).replace(method=None, system=None)  # or A is copied

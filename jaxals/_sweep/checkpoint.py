@@ -1,4 +1,4 @@
-"""A sweep's ledger on disk."""
+"""a sweep's partial results on disk."""
 
 import contextlib
 import dataclasses
@@ -10,52 +10,76 @@ from typing import Any
 import jax
 
 from jaxals import _archive
-from jaxals._sweep.ledger import Ledger
+from jaxals._sweep.older_checkpoints import Older
+from jaxals._sweep.partial_results import PartialResults
 from jaxals._sweep.tasks import Task
 from jaxals._tools import files
+from jaxals.methods._state import State
 
 _RESULTS = ("values", "means", "totals", "final")
-_FIELDS = (*_RESULTS, "pending", "failed")
+_STATES = ("final", "pending", "failed")
+_FIELDS = ("values", "means", "totals", *_STATES)
+_ADVICE = "delete the file or name another to start afresh"
 _WORK_PER_SAVE = 20  # saving takes at most a twentieth of the time, however large the file is
 
 
 @dataclasses.dataclass(frozen=True)
 class Checkpoint:
-    """A file, the least time between two saves, and a header that holds the fingerprint."""
+    """A file, the least time between two saves, and a header that holds the sweep's identity."""
 
     path: Path
     seconds: float
     header: dict[str, Any]
 
-    def resumed(self, empty: Ledger) -> Ledger:
-        """The ledger in the file, or `empty` if there is no file yet."""
+    def resumed(self, empty: PartialResults, state: State, older: Older) -> PartialResults:
+        """The results in the file, or `empty` if there is no file yet.
+
+        `state` has the structure of a state. `older` tells how a file without an identity differs.
+        """
         # An empty file is a name that someone has reserved, as `tempfile` does.
         if not self.path.is_file() or self.path.stat().st_size == 0:
             return empty
-        self._check(_archive.read_header(self.path))
+        found = _archive.read_header(self.path)
+        if found["kind"] != "checkpoint":
+            raise ValueError(f"checkpoint {self.path} holds a saved {found['kind']}; {_ADVICE}")
+        ours = self.header["identity"]
+        if "identity" in found:
+            self._refuse(
+                found, [name for name in ours if ours[name] != found["identity"].get(name)]
+            )
+        else:
+            self._refuse(found, older.differences(found))
         header, content = _archive.read(self.path)
         with _archive.reading(self.path):
             last = Task(*(range(*header["last"][axis]) for axis in Task._fields))
-            ledger = dataclasses.replace(empty, last=last, **{f: content[f] for f in _FIELDS})
-            if _shapes(ledger) != _shapes(empty):
+            fields = {name: content[name] for name in _FIELDS}
+            alike = _shapes(fields) == _shapes(vars(empty))
+            if not alike and "identity" in found:
                 raise ValueError("its arrays have other shapes than this sweep's")
-        return ledger
+            for name in _STATES:
+                if alike and fields[name] is not None:
+                    leaves = jax.tree.leaves(fields[name])
+                    fields[name] = jax.tree.unflatten(jax.tree.structure(state), leaves)
+            gathered = dataclasses.replace(empty, last=last, **fields)
+        if "identity" not in found:
+            self._refuse(found, older.unrepeated(found, gathered) if alike else ["record"])
+        return gathered
 
     @contextlib.contextmanager
-    def keeping(self, ledger: Ledger) -> Iterator[Callable[[], None]]:
+    def keeping(self, gathered: PartialResults) -> Iterator[Callable[[], None]]:
         """Yields a function that saves if it is time to, and saves when the block ends, however."""
-        saved, due = ledger.last, 0.0
-        if saved is None or saved.share(ledger.whole) < 1:
+        saved, due = gathered.last, 0.0
+        if saved is None or saved.share(gathered.whole) < 1:
             files.check_writable(self.path)
 
         def save() -> None:
             nonlocal saved, due
-            ledger.settle()
-            if ledger.last is saved:
+            gathered.settle()
+            if gathered.last is saved:
                 return
             began = time.monotonic()
-            self._write(ledger)
-            saved, ended = ledger.last, time.monotonic()
+            self._write(gathered)
+            saved, ended = gathered.last, time.monotonic()
             due = ended + (self.seconds and max(self.seconds, _WORK_PER_SAVE * (ended - began)))
 
         try:
@@ -63,18 +87,18 @@ class Checkpoint:
         finally:
             save()
 
-    def _write(self, ledger: Ledger) -> None:
-        assert ledger.last is not None
-        last = {axis: [part.start, part.stop] for axis, part in ledger.last._asdict().items()}
-        progress = {"kind": "checkpoint", "done": ledger.last.share(ledger.whole), "last": last}
-        _archive.write(self.path, self.header | progress, {f: getattr(ledger, f) for f in _FIELDS})
+    def _write(self, gathered: PartialResults) -> None:
+        assert gathered.last is not None
+        last = {axis: [part.start, part.stop] for axis, part in gathered.last._asdict().items()}
+        progress = {"kind": "checkpoint", "done": gathered.last.share(gathered.whole), "last": last}
+        content = {name: getattr(gathered, name) for name in _FIELDS}
+        for name in _STATES:  # a state of the user's own class would come back in another order
+            if content[name] is not None and type(content[name]) is not State:
+                content[name] = jax.tree.leaves(content[name])
+        _archive.write(self.path, self.header | progress, content)
 
-    def _check(self, found: dict[str, Any]) -> None:
-        advice = "delete the file or name another to start afresh"
-        if found["kind"] != "checkpoint":
-            raise ValueError(f"checkpoint {self.path} holds a saved {found['kind']}; {advice}")
-        ours, theirs = self.header["fingerprint"], found.get("fingerprint", {})
-        if changed := [name for name in ours if ours[name] != theirs.get(name)]:
+    def _refuse(self, found: dict[str, Any], changed: list[str]) -> None:
+        if changed:
             then, now = (h["settings"] | h["versions"] for h in (found, self.header))
             details = [
                 f"{name} was {then.get(name)!s:.40} and is {value!s:.40}"
@@ -84,10 +108,10 @@ class Checkpoint:
             raise ValueError(
                 f"checkpoint {self.path} is from another sweep, which differs in: "
                 f"{'; '.join(changed)}{' (' + ', '.join(details) + ')' if details else ''}. "
-                f"Repeat the call that made it, or {advice}"
+                f"Repeat the call that made it, or {_ADVICE}"
             )
 
 
-def _shapes(ledger: Ledger) -> Any:
-    results = [getattr(ledger, field) for field in _RESULTS]
+def _shapes(fields: dict[str, Any]) -> Any:
+    results = [fields[name] for name in _RESULTS]
     return [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(results)]

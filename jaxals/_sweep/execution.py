@@ -10,10 +10,11 @@ import numpy as np
 
 from jaxals._sweep import devices, kernel
 from jaxals._sweep.checkpoint import Checkpoint
+from jaxals._sweep.footprint import Footprint
 from jaxals._sweep.kernel import Job
-from jaxals._sweep.ledger import Ledger
+from jaxals._sweep.partial_results import PartialResults
 from jaxals._sweep.result import averaged_type
-from jaxals._sweep.tasks import Extent, Task, following
+from jaxals._sweep.tasks import Extent, Task, following, largest_part
 from jaxals._tools.arithmetic import squared
 from jaxals._tools.pytree import is_key
 
@@ -38,34 +39,49 @@ def at_once(job: Job, points: dict[str, Any], whole: Extent, keep: str) -> Any:
 def in_tasks(
     job: Job,
     points: dict[str, Any],
-    ledger: Ledger,
+    gathered: PartialResults,
     part: Extent,
     mesh: Any,
     checkpoint: Checkpoint | None,
     report: Callable[[float], object],
 ) -> None:
-    """Fills the ledger, one task of at most `part` after another."""
+    """Fills the results, one task of at most `part` after another."""
     job = devices.place(job, mesh, by_seed=False)
-    keeping = checkpoint.keeping(ledger) if checkpoint else contextlib.nullcontext(lambda: None)
+    keeping = checkpoint.keeping(gathered) if checkpoint else contextlib.nullcontext(lambda: None)
     with keeping as save:
-        if ledger.last is not None:
-            report(ledger.last.share(ledger.whole))
-        while task := following(ledger.last, ledger.whole, part, job.every):
-            ledger.enter(task, *_perform(job, points, task, ledger.pending, part, mesh))
+        if gathered.last is not None:
+            report(gathered.last.share(gathered.whole))
+        while task := following(gathered.last, gathered.whole, part, job.every):
+            gathered.enter(task, *_perform(job, points, task, gathered.pending, part, mesh))
             save()
-            report(task.share(ledger.whole))
+            report(task.share(gathered.whole))
 
 
-def results(ledger: Ledger, record: Any) -> Any:
-    """The content of a full ledger, in the structure and the types of one record's shapes."""
+def again(
+    job: Job, points: dict[str, Any], footprint: Footprint, memory: float, *part: int, keep: str
+) -> PartialResults:
+    """Runs a `part` by itself: one grid point, the first seed, the seeds and the steps."""
+    point, first, seeds, steps = part
+    whole, job = Extent(1, seeds, steps), job.replace(first_seed=np.uint32(first))
+    gathered = PartialResults.empty(whole, job.every, footprint.state, footprint.record, keep)
+    most = largest_part(whole, job.every, 1, footprint.cost(job, steps), memory)
+    one = {name: values[point : point + 1] for name, values in points.items()}
+    in_tasks(job, one, gathered, most, None, None, lambda _: None)
+    return gathered
+
+
+def results(gathered: PartialResults, record: Any) -> Any:
+    """The content of a full results, in the structure and the types of one record's shapes."""
     shapes, tree = jax.tree.flatten(record)
-    if ledger.final is not None:
-        return jax.tree.unflatten(tree, map(_typed, ledger.values, shapes)), ledger.final, None
+    if gathered.final is not None:
+        return jax.tree.unflatten(tree, map(_typed, gathered.values, shapes)), gathered.final, None
     means, variances = [], []
     with np.errstate(over="ignore"):
-        for mean, total, shape in zip(ledger.means, ledger.totals, shapes, strict=True):
+        for mean, total, shape in zip(gathered.means, gathered.totals, shapes, strict=True):
             means.append(mean.astype(averaged_type(shape.dtype)))
-            variances.append((total / max(ledger.whole.seeds - 1, 1)).astype(means[-1].real.dtype))
+            variances.append(
+                (total / max(gathered.whole.seeds - 1, 1)).astype(means[-1].real.dtype)
+            )
     return None, None, (jax.tree.unflatten(tree, means), jax.tree.unflatten(tree, variances))
 
 

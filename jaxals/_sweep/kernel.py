@@ -8,11 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxals._methods import State
-from jaxals._methods.factories import with_parameters
-from jaxals._methods.method import _init
-from jaxals._run import Runner
-from jaxals._tools.pytree import PyTree, static
+from jaxals._run import Runner, has_own_step, started
+from jaxals._tools.pytree import PyTree, Tree, is_key, static
+from jaxals.methods._parameters import find, with_parameters
+from jaxals.methods._state import State
 
 _TINY = 32  # on the CPU, sketches with fewer entries than this are quicker side by side
 
@@ -20,16 +19,19 @@ _TINY = 32  # on the CPU, sketches with fewer entries than this are quicker side
 class Job(PyTree):
     """All that the trajectories of a sweep share.
 
-    Keys cross the boundary of the compiled code as plain words, and `key_type` restores them.
+    Keys cross the boundary of the compiled code as plain words. `key_type` is the generator that
+    restores the key, and `state_keys` has one for each leaf of a state, or None where it is no key.
     """
 
     runner: Runner
-    record: Any
+    record: Callable[..., Tree] | None
     key: jax.Array
     x0: jax.Array | None
     z0: jax.Array | None
     every: int = static()
     key_type: Any = static()
+    state_keys: tuple[Any, ...] = static(default=())
+    first_seed: jax.Array | None = None
 
     @property
     def side_by_side(self) -> bool:
@@ -37,47 +39,66 @@ class Job(PyTree):
         system = self.runner.system
         return jax.default_backend() != "cpu" or system.A.shape[1] * system.p < _TINY
 
-    def typed(self, state: State) -> State:
-        """The state with its key as the user gave it."""
-        return state.replace(key=self._wrap(state.key))
+    def with_state_keys(self) -> "Job":
+        """The job with its `state_keys` found out."""
+        found = []
 
-    def _wrap(self, words: jax.Array) -> jax.Array:
-        return (
-            words if self.key_type is None else jax.random.wrap_key_data(words, impl=self.key_type)
-        )
+        def note(job: Job) -> None:
+            for leaf in jax.tree.leaves(job.first({}, jnp.uint32(0))):
+                found.append(jax.random.key_impl(leaf) if is_key(leaf) else None)
+
+        jax.eval_shape(note, self)
+        return self.replace(state_keys=tuple(found))
+
+    def typed(self, state: State) -> State:
+        """The state with its keys as `init` made them."""
+        leaves, tree = jax.tree.flatten(state)
+        return jax.tree.unflatten(tree, map(_wrapped, leaves, self.state_keys))
+
+    def seed_key(self, seed: jax.Array) -> jax.Array:
+        """The key of one seed's runs."""
+        seed = seed if self.first_seed is None else seed + self.first_seed
+        return jax.random.fold_in(_wrapped(self.key, self.key_type), seed)
+
+    def first(self, point: dict[str, jax.Array], seed: jax.Array) -> State:
+        """The first state of one run."""
+        method = with_parameters(self.runner.method, point)
+        return started(method, self.runner.system, self.seed_key(seed), x0=self.x0, z0=self.z0)
 
     def start(self, points: dict[str, jax.Array], seeds: jax.Array) -> State:
         """The first states, of shape (seeds, points, ...)."""
-
-        def one(point: dict[str, jax.Array], seed: jax.Array) -> State:
-            key = jax.random.fold_in(self._wrap(self.key), seed)
-            method = with_parameters(self.runner.method, point)
-            state = _init(method, self.runner.system, key, self.x0, self.z0)
-            return state.replace(key=jax.random.key_data(key))
-
-        size = _count(points)
-        return jax.vmap(lambda seed: jax.vmap(one, (0, None), axis_size=size)(points, seed))(seeds)
+        of_seed = jax.vmap(self.first, (0, None), axis_size=_count(points))
+        return _as_words(jax.vmap(of_seed, (None, 0))(points, seeds))
 
     def advance(self, points: dict[str, jax.Array], states: State, steps: int) -> tuple[State, Any]:
         """The states after `steps` more steps, and the records from the present step on."""
-        method, size, side_by_side = self.runner.method, _count(points), self.side_by_side
-        follows = method.sampler._follows_rho and bool({"rho", "c"} & set(points))
-        shared = size > 1 and not follows and not method.sampler._adaptive
-        runner = self.runner.replace(lanes=size if shared else 1)
+        method, size = self.runner.method, _count(points)
+        varied = [find(method, name, "grid").path for name in points]
+        shared = self.runner.side_by_side(size, varied) if size > 1 else None
+        runner = shared or self.runner
 
         def of_seed(states: State) -> tuple[State, Any]:
             # Left unbatched, these keep the draws common to every grid point.
-            common = {name: getattr(states, name)[0] for name in ("key", "count", "laps")}
+            names = () if has_own_step(method) else ("key", "count", "laps")
+            common = {name: getattr(states, name)[0] for name in names}
 
             def one(given: tuple[dict[str, jax.Array], State]) -> tuple[State, Any]:
                 at_point = runner.replace(method=with_parameters(method, given[0]))
-                state = self.typed(given[1].replace(**common))
+                state = self.typed(given[1].replace(**common) if common else given[1])
                 state, history = at_point.trajectory(state, steps, self.every, self.record)
-                return state.replace(key=common["key"]), history
+                return _as_words(state), history
 
-            return _map(one, (points, states), size, shared or side_by_side)
+            return _map(one, (points, states), size, shared is not None or self.side_by_side)
 
-        return _map(of_seed, states, len(states.x), side_by_side)
+        return _map(of_seed, states, len(jax.tree.leaves(states)[0]), self.side_by_side)
+
+
+def _wrapped(words: jax.Array, generator: Any) -> jax.Array:
+    return words if generator is None else jax.random.wrap_key_data(words, impl=generator)
+
+
+def _as_words(state: State) -> State:
+    return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if is_key(leaf) else leaf, state)
 
 
 def _count(points: dict[str, jax.Array]) -> int:

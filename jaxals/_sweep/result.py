@@ -7,10 +7,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxals._methods import State
 from jaxals._sweep.settings import plain
 from jaxals._tools.pytree import PyTree, static
+from jaxals.methods._state import State
 
 
 def averaged_type(dtype: Any) -> Any:
@@ -86,3 +87,9 @@ class SweepResult(PyTree):
         return jax.tree.map(
             lambda leaf: reduce(leaf.astype(averaged_type(leaf.dtype)), axis), self.values
         )
+
+
+def axis_numbers(result: SweepResult) -> dict[str, np.ndarray]:
+    """A number for each point on each axis: its value, or its position if the value is an array."""
+    grid = result.grid.items()
+    return {name: np.asarray(v) if np.ndim(v) == 1 else np.arange(len(v)) for name, v in grid}

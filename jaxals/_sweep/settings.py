@@ -4,7 +4,7 @@ import dataclasses
 import hashlib
 import math
 import platform
-import re
+from collections.abc import Container
 from typing import Any
 
 import jax
@@ -12,10 +12,11 @@ import jaxlib
 import numpy as np
 
 from jaxals._archive import on_host
-from jaxals._methods import Method
-from jaxals._methods.penalty import Schedule
+from jaxals._run import Iteration
 from jaxals._tools import checks
-from jaxals._tools.pytree import is_key
+from jaxals._tools.pytree import children, is_key, name_of
+from jaxals.methods._method import Method
+from jaxals.methods._rho import Schedule
 from jaxals.sketches import System
 from jaxals.sketches._general import Formed
 
@@ -37,39 +38,54 @@ def versions() -> dict[str, Any]:
     }
 
 
-def of_method(method: Method) -> tuple[dict[str, Any], dict[str, Any]]:
+def of_method(method: Iteration) -> tuple[dict[str, Any], dict[str, Any]]:
     """The settings that are part of a method's structure, and those that are its leaves."""
-    labels: dict[str, Any] = {"method": method.name, "sampler": name(method.sampler)}
-    labels["average"] = method.average
+    if not isinstance(method, Method):
+        labels, numbers = _of_fields(method, "method.")
+        return labels | {"method": name_of(method)}, numbers
+    labels = {"method": method.name, "sampler": name_of(method.sampler), "average": method.average}
     numbers = {"relaxation": method.relaxation}
-    if method.name != "sp":
+    if "rho" not in method.update.without:
         numbers["c"] = method.c
         if callable(method.rho):
-            labels["rho"] = name(method.rho)
+            labels["rho"] = name_of(method.rho)
         else:
             numbers["rho"] = method.rho
     if isinstance(method.rho, Schedule):
         labels["rho.steps"], numbers["rho.values"] = list(method.rho.steps), method.rho.values
     if method.momentum is None:
-        labels["momentum"] = "adaptive" if method._adaptive_momentum else None
+        labels["momentum"] = method.momentum_rule
     else:
         numbers["momentum"] = method.momentum
     if method.bounds is not None:
         numbers["bounds.lower"], numbers["bounds.upper"] = method.bounds
-    for field in dataclasses.fields(method.sampler):  # type: ignore[arg-type]
-        value, entry = getattr(method.sampler, field.name), f"sampler.{field.name}"
-        if field.name.startswith("_"):
-            continue
-        if field.metadata.get("static"):
-            labels[entry] = value if isinstance(value, int | str | None) else plain(value)
-        elif isinstance(value, int | float | np.ndarray | jax.Array) and not is_key(value):
-            numbers[entry] = value
+    for more in (
+        _of_fields(method.sampler, "sampler."),
+        _of_fields(method.update, "update."),
+        _of_fields(method, "method.", known=Method.__dataclass_fields__),  # a subclass's own
+    ):
+        labels, numbers = labels | more[0], numbers | more[1]
+    return labels, numbers
+
+
+def _of_fields(part: Any, prefix: str, known: Container[str] = ()) -> tuple[Any, Any]:
+    labels, numbers = {}, {}
+    for field in dataclasses.fields(part) if dataclasses.is_dataclass(part) else ():
+        if field.metadata.get("static") and field.name not in known and field.name[0] != "_":
+            value = getattr(part, field.name)
+            labels[prefix + field.name] = (
+                value if isinstance(value, int | str | None) else plain(value)
+            )
+    for name, value in children(part).items():
+        number = isinstance(value, int | float | np.ndarray | np.generic | jax.Array)
+        if number and not is_key(value) and name not in known and str(name)[0] != "_":
+            numbers[f"{prefix}{name}"] = value
     return labels, numbers
 
 
 def of_system(system: System) -> dict[str, Any]:
     """The family and its sizes."""
-    family = "general" if isinstance(system, Formed) else name(system)
+    family = "general" if isinstance(system, Formed) else name_of(system)
     if family in ("rows", "coordinates", "columns"):
         if getattr(system, "fresh", False):
             family = f"{family[:-1]}_subsets"
@@ -81,15 +97,6 @@ def of_system(system: System) -> dict[str, Any]:
     return described | {letter: size and int(size) for letter, size in sizes.items()}
 
 
-def name(thing: Any) -> str:
-    """A function's name, or that of the factory which builds an object: squared_norm, error."""
-    while hasattr(thing, "func"):
-        thing = thing.func
-    if hasattr(thing, "__name__"):
-        return str(thing.__name__)
-    return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", type(thing).__name__.strip("_")).lower()
-
-
 def plain(value: Any) -> Any:
     """Numbers as strict JSON holds them. It has no infinity or complex numbers: those are text."""
     array = on_host(value)
@@ -99,4 +106,4 @@ def plain(value: Any) -> Any:
         return [plain(entry) for entry in array]
     item = array.item()
     finite = isinstance(item, int) or (isinstance(item, float) and math.isfinite(item))
-    return item if finite else name(item) if callable(item) else str(item)
+    return item if finite else name_of(item) if callable(item) else str(item)

@@ -2,10 +2,12 @@
 
 import operator
 import os
+import re
 import sys
 import warnings
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,15 +53,23 @@ def scalar(name: str, value: Any, interval: str) -> Any:
     if is_traced(found):
         return found
     number = float(found)
-    low, high = (float(end) for end in interval[1:-1].split(","))
+    low, high = ends(interval)
     above = number > low if interval[0] == "(" else number >= low
     below = number < high if interval[-1] == ")" else number <= high
     if not (above and below):
         wanted = (
-            f"be positive, in {interval}" if interval.startswith("(0") else f"lie in {interval}"
+            f"be positive, in {interval}" if interval.startswith("(0,") else f"lie in {interval}"
         )
         raise ValueError(f"{name} must {wanted}, got {number}")
     return number
+
+
+def ends(interval: str) -> tuple[float, float]:
+    """The ends of an interval written as in "(0, inf]"."""
+    if not (isinstance(interval, str) and re.fullmatch(r"[(\[][^,]+,[^,]+[)\]]", interval)):
+        raise ValueError(f"a range must be text such as '[0, 1)' or '(0, inf)', got {interval!r}")
+    low, high = interval[1:-1].split(",")
+    return float(low), float(high)
 
 
 def numbers(name: str, value: Any) -> Any:
@@ -131,6 +141,22 @@ def key(value: Any) -> jax.Array:
     if not typed and (dtype != np.uint32 or shape != (2,)):
         raise TypeError(f"key must be a JAX random key such as jax.random.key(0), got {value!r}")
     return value if typed else jnp.asarray(value)
+
+
+def like(name: str, value: Any, shape: tuple[int, ...], dtype: Any) -> jax.Array:
+    """Checks an array that a user's code has computed, and gives it the precision of `dtype`."""
+    if not isinstance(value, jax.Array | np.ndarray | np.generic | int | float | complex):
+        raise TypeError(f"{name} must be an array of shape {shape}, got {type(value).__name__}")
+    array = value if isinstance(value, jax.Array) else jnp.asarray(value)
+    try:
+        chex.assert_shape(array, shape)
+    except AssertionError:
+        raise ValueError(f"{name} must have shape {shape}, got shape {array.shape}") from None
+    if array.dtype == dtype:
+        return array
+    if is_key(array) or not np.can_cast(array.dtype, dtype, "same_kind"):
+        raise TypeError(f"{name} must be of {dtype}, which cannot hold this {array.dtype}")
+    return array.astype(dtype)
 
 
 def x64() -> bool:

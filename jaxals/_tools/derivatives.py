@@ -22,7 +22,7 @@ def with_jvp(function: Callable[..., Any], rule: Callable[..., Any]) -> Callable
     joined = jax.custom_jvp(lambda *arguments: function(*arguments))
 
     def or_none(tangent: Any) -> Any:
-        fixed = isinstance(tangent, SymbolicZero) or tangent.dtype == jax.dtypes.float0
+        fixed = isinstance(tangent, SymbolicZero) or jax.typeof(tangent).dtype == jax.dtypes.float0
         return None if fixed else tangent
 
     def or_zero(result: Any, tangent: Any) -> Any:

@@ -1,9 +1,13 @@
 """Frozen dataclasses that are pytrees."""
 
 import dataclasses
-from typing import Any, Self, dataclass_transform
+import re
+from typing import Any, Self, TypeAlias, dataclass_transform
 
 import jax
+
+Tree: TypeAlias = Any  # any pytree of arrays
+Number: TypeAlias = float | jax.Array  # one real number, which may be traced
 
 
 def static(**options: Any) -> Any:
@@ -11,7 +15,17 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))
+def derived() -> Any:
+    """Declares a field that follows from the others, and is None until it is worked out."""
+    return dataclasses.field(default=None, kw_only=True, repr=False, metadata={"derived": True})
+
+
+def ranged(interval: str) -> Any:
+    """Declares a number that `sweep` and `tune` keep in an interval, such as "(0, 2]"."""
+    return dataclasses.field(metadata={"range": interval})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static, ranged))
 class PyTree:
     """Makes each subclass a frozen dataclass whose fields are its leaves."""
 
@@ -25,7 +39,38 @@ class PyTree:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
 
-def at(tree: Any, index: Any) -> Any:
+def children(node: Tree) -> dict[str | int, Tree]:
+    """What lies directly below a node, by field name, key or position. A leaf has nothing."""
+    seen: list[None] = []
+
+    def below(_: Tree) -> bool:
+        seen.append(None)
+        return len(seen) > 1
+
+    return {label(path[0]): v for path, v in jax.tree.leaves_with_path(node, below) if path}
+
+
+def label(entry: Any) -> str | int:
+    """The field name, key or position in one entry of a pytree path."""
+    found = next(getattr(entry, name) for name in ("name", "key", "idx") if hasattr(entry, name))
+    return found if isinstance(found, int | str) else str(found)
+
+
+def name_of(thing: Any) -> str:
+    """A function's name, or that of the factory which builds an object: squared_norm, error."""
+    while hasattr(thing, "func"):
+        thing = thing.func
+    if hasattr(thing, "__name__"):
+        return str(thing.__name__)
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", type(thing).__name__.strip("_")).lower()
+
+
+def is_built_in(kind: type) -> bool:
+    """Tells whether this package defines a class."""
+    return kind.__module__.startswith("jaxals.")
+
+
+def at(tree: Tree, index: int | jax.Array) -> Tree:
     """Takes one entry along the leading axis of every leaf; the index must be in range."""
     return jax.tree.map(
         lambda leaf: jax.lax.dynamic_index_in_dim(
@@ -37,7 +82,7 @@ def at(tree: Any, index: Any) -> Any:
 
 def nbytes(tree: Any) -> int:
     """Counts the bytes of a tree of arrays or of shapes."""
-    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+    return sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(tree) if hasattr(a, "dtype"))
 
 
 def is_traced(tree: Any) -> bool:

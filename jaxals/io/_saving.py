@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxals import _archive
-from jaxals._methods import Method, State, check_method
+from jaxals._run import check_run
 from jaxals._sweep import SweepResult, settings
 from jaxals._tools.pytree import is_traced
+from jaxals.methods._method import Method
+from jaxals.methods._state import State
 from jaxals.sketches import System
 
 
@@ -119,7 +121,7 @@ def _exactly(leaf: Any, path: Any) -> jax.Array:
 
 def _given(method: Method | None, system: System | None) -> dict[str, Any]:
     if method is not None:
-        check_method(method)
+        check_run(method)
     if not isinstance(system, System | None):
         raise TypeError(f"system must come from jaxals.sketches, got {type(system).__name__}")
     labels, numbers = ({}, {}) if method is None else settings.of_method(method)

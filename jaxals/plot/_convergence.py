@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxals._sweep import SweepResult
+from jaxals._sweep.result import SweepResult, axis_numbers
 from jaxals.plot import _records, _style
 
 if TYPE_CHECKING:
@@ -95,7 +95,7 @@ def _curves(
         levels = [_records.quantile(values, q, -2) for q in (0.5, *(band or (0.5, 0.5)))]
     free = [
         [f"{_style.SYMBOLS.get(name, name)} = {value:.4g}" for value in np.asarray(axis)]
-        for name, axis in result.grid.items()
+        for name, axis in axis_numbers(result).items()
         if name not in at
     ]
     points, index = list(itertools.product(*free)), _records.position(result, at)

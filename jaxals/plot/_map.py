@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxals._sweep import SweepResult
+from jaxals._sweep.result import SweepResult, axis_numbers
 from jaxals.plot import _records, _style
 
 if TYPE_CHECKING:
@@ -46,7 +46,7 @@ def parameter_map(
     """
     at = at or {}
     _records.check_names(at, _records.checked(result))
-    free = {name: np.asarray(axis) for name, axis in result.grid.items() if name not in at}
+    free = {name: np.asarray(axis) for name, axis in axis_numbers(result).items() if name not in at}
     if len(free) != 2:
         raise ValueError(
             f"a map needs two swept parameters, but this sweep leaves {list(free)}; "

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxals._sweep import SweepResult
+from jaxals._sweep.result import SweepResult, axis_numbers
 from jaxals._tools import checks
 
 Select = Callable[[Any], Any] | None
@@ -34,7 +34,7 @@ def one_number(result: SweepResult, records: Any, select: Select, *, seeds: bool
 def position(result: SweepResult, at: Mapping[str, float]) -> tuple[int | slice, ...]:
     """The index that fixes the grid's axes at the values in `at`, and keeps the others."""
     index: list[int | slice] = []
-    for name, values in result.grid.items():
+    for name, values in axis_numbers(result).items():
         if name not in at:
             index.append(slice(None))
         elif (found := np.flatnonzero(np.isclose(values, at[name], rtol=1e-6, atol=0))).size:

@@ -1,7 +1,6 @@
 """Rules that look at the iterate."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +8,10 @@ import numpy as np
 
 from jaxals._tools import checks, draws
 from jaxals._tools.arithmetic import folded
-from jaxals._tools.pytree import at, static
+from jaxals._tools.pytree import Number, Tree, at, ranged, static
 from jaxals.sampling._sampler import Sampler, Scores, Tick, length, words
 from jaxals.sketches import System
+from jaxals.sketches._system import tables_of
 
 _MEMORY = 2**28
 
@@ -34,14 +34,14 @@ class Greedy(Sampler):
         best = _first(losses == _top(losses))
         return best if drawn is None else at(drawn, best)
 
-    def _budget(self, system: System) -> int:
+    def table_budget(self, system: System) -> int:
         return self.memory if self.tau in (None, system.q) else 0
 
 
 class Capped(Sampler):
     """A draw, by loss, among the sketches whose loss reaches a threshold."""
 
-    theta: Any
+    theta: Number = ranged("[0, 1]")
     tau1: int | None = static()
     tau2: int | None = static()
     memory: int = static()
@@ -60,14 +60,14 @@ class Capped(Sampler):
         # With ties, rounding can lift the level above every loss.
         return draws.weighted(drawn, jnp.where(f >= jnp.minimum(level, _top(f)), f, 0))
 
-    def _budget(self, system: System) -> int:
+    def table_budget(self, system: System) -> int:
         return self.memory
 
 
 class Quantile(Sampler):
     """A uniform draw among the sketches that lie nearest to x."""
 
-    level: float = static()
+    level: Number = ranged("(0, 1]")
     tau: int | None = static()
     memory: int = static()
 
@@ -78,18 +78,20 @@ class Quantile(Sampler):
     def draw(self, system: System, tick: Tick) -> tuple[jax.Array | None, jax.Array]:
         return _candidates(system, tick, self.tau), draws.block(words(tick), 0, 0)
 
-    def choose(self, system: System, drawn: Any, scores: Scores) -> jax.Array:
+    def choose(self, system: System, drawn: Tree, scores: Scores) -> jax.Array:
         candidates, random = drawn
         distances = scores.distances(candidates)
         # A zero sketch is always at distance 0, and enough of them would fill the quantile.
-        sizes = system._with_tables()._tables.sizes  # type: ignore[union-attr]
+        sizes = tables_of(system).sizes
         live = (sizes if candidates is None else sizes[candidates]) > 0
-        rank = jnp.ceil(self.level * live.sum(dtype=distances.dtype)).astype(jnp.int32)
-        limit = at(jnp.sort(jnp.where(live, distances, jnp.inf)), jnp.maximum(rank - 1, 0))
+        rank = jnp.ceil(jnp.asarray(self.level, distances.dtype) * live.sum(dtype=distances.dtype))
+        limit = at(
+            jnp.sort(jnp.where(live, distances, jnp.inf)), jnp.maximum(rank.astype(int) - 1, 0)
+        )
         chosen = draws.weighted(random, (live & (distances <= limit)).astype(distances.dtype))
         return chosen if candidates is None else at(candidates, chosen)
 
-    def _budget(self, system: System) -> int:
+    def table_budget(self, system: System) -> int:
         return self.memory if self.tau in (None, system.q) else 0
 
 
@@ -128,11 +130,11 @@ def _expected_best(f: jax.Array, tau: int | None) -> jax.Array:
     return jnp.sort(f)[tau - 1 :] @ jnp.asarray(weights[::-1], f.dtype)
 
 
-def _size(name: str, tau: Any) -> int | None:
+def _size(name: str, tau: int | None) -> int | None:
     return None if tau is None else checks.integer(name, tau)
 
 
-def _memory(memory: Any) -> int:
+def _memory(memory: float) -> int:
     return math.floor(checks.scalar("memory", memory, "[0, inf)"))
 
 
@@ -169,5 +171,5 @@ def quantile(level: float = 0.7, tau: int | None = None, *, memory: int = _MEMOR
     nearest to x, and takes one of those at random. Keep `level` well below the fraction of sound
     rows. A step costs tau sketches and a sort. `memory` is that of `greedy`.
     """
-    level = float(checks.scalar("level", level, "(0, 1]"))
+    level = checks.scalar("level", level, "(0, 1]")
     return Quantile(level, _size("tau", tau), _memory(memory))

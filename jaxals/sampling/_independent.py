@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxals._tools import checks, draws
-from jaxals._tools.pytree import is_traced
+from jaxals._tools.pytree import Tree, derived, is_traced, ranged
 from jaxals.sampling._sampler import Sampler, Tick, length, words
 from jaxals.sketches import System
+from jaxals.sketches._system import tables_of
 
 
 class Uniform(Sampler):
@@ -18,7 +19,7 @@ class Uniform(Sampler):
     def check(self, system: System) -> None:
         """Applies to every family."""
 
-    def draw(self, system: System, tick: Tick) -> Any:
+    def draw(self, system: System, tick: Tick) -> Tree:
         return system.draw(tick.key) if system.q is None else draws.index(words(tick), system.q)
 
     def probabilities(self, system: System, d: jax.Array) -> jax.Array | None:
@@ -29,32 +30,32 @@ class SquaredNorm(Sampler):
     """In proportion to |Y_i|_F^2."""
 
     def draw(self, system: System, tick: Tick) -> jax.Array:
-        return _tables(system).by_size.draw(words(tick))
+        return tables_of(system).by_size.draw(words(tick))
 
     def probabilities(self, system: System, d: jax.Array) -> jax.Array:
-        return _normalised(_tables(system).sizes)
+        return _normalised(tables_of(system).sizes)
 
 
 class Convenient(Sampler):
     """In proportion to d + |Y_i|_F^2: a mixture of the two rules above."""
 
-    _follows_rho: ClassVar[bool] = True
+    follows_rho: ClassVar[bool] = True
 
     def draw(self, system: System, tick: Tick) -> jax.Array:
-        q, tables, random = length(system), _tables(system), words(tick)
+        q, tables, random = length(system), tables_of(system), words(tick)
         coin = draws.fraction(draws.block(random, 0, 0)[0], tick.d.dtype)
         evenly = coin * (tick.d + tables.total / q) < tick.d
         return jnp.where(evenly, draws.index(random, q), tables.by_size.draw(random))
 
     def probabilities(self, system: System, d: jax.Array) -> jax.Array:
-        return _normalised(d + _tables(system).sizes)
+        return _normalised(d + tables_of(system).sizes)
 
 
 class Weighted(Sampler):
     """In proportion to given weights."""
 
-    weights: jax.Array
-    _table: draws.Table
+    weights: jax.Array = ranged("[0, inf)")
+    _table: draws.Table = derived()
 
     def check(self, system: System) -> None:
         super().check(system)
@@ -71,12 +72,9 @@ class Weighted(Sampler):
 
     def replace(self, **changes: Any) -> Self:
         if "weights" in changes:
+            changes["weights"] = jnp.asarray(changes["weights"])
             changes["_table"] = draws.table(changes["weights"])
         return super().replace(**changes)
-
-
-def _tables(system: System) -> Any:
-    return system._with_tables()._tables
 
 
 def _normalised(weights: jax.Array) -> jax.Array:
@@ -120,4 +118,4 @@ def weighted(p: Any) -> Sampler:
             raise ValueError("p must have a positive weight, but all are zero")
     dtype = np.float32 if weights.dtype == np.float32 else jnp.result_type(float)
     weights = checks.cast("p", weights, dtype)
-    return Weighted(weights, draws.table(weights))
+    return Weighted(weights, _table=draws.table(weights))

@@ -1,13 +1,13 @@
 """What a sampling rule supplies to the methods."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 
 from jaxals._tools import draws
-from jaxals._tools.pytree import PyTree
+from jaxals._tools.pytree import PyTree, Tree
 from jaxals.sketches import System
 
 
@@ -51,16 +51,20 @@ class Sampler(PyTree, abc.ABC):
     """A rule that gives each step the index of its sketch.
 
     To add a rule, subclass this and supply `draw`. A rule that looks at the iterate also supplies
-    `choose`. A subclass is a frozen dataclass and a pytree.
+    `choose`. A subclass is a frozen dataclass and a pytree, and `sweep` and `tune` can vary its
+    numeric fields by name.
+
+    Attributes:
+        follows_rho: Set it if the draws depend on `tick.d`.
     """
 
-    _follows_rho: ClassVar[bool] = False  # runs with one key but other penalties draw differently
+    follows_rho: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def draw(self, system: System, tick: Tick) -> Any:
+    def draw(self, system: System, tick: Tick) -> Tree:
         """Returns the index, or whatever `choose` needs, from `tick.key` and `tick.count`."""
 
-    def choose(self, system: System, drawn: Any, scores: Scores) -> Any:
+    def choose(self, system: System, drawn: Tree, scores: Scores) -> Tree:
         """Turns what was drawn into the index. By default they are the same."""
         return drawn
 
@@ -78,10 +82,11 @@ class Sampler(PyTree, abc.ABC):
         return None
 
     @property
-    def _adaptive(self) -> bool:
+    def is_adaptive(self) -> bool:
+        """Whether the rule looks at the iterate: whether it has its own `choose`."""
         return type(self).choose is not Sampler.choose
 
-    def _budget(self, system: System) -> int:
+    def table_budget(self, system: System) -> int:
         """The bytes that `run` may spend on keeping all q residuals up to date."""
         return 0
 

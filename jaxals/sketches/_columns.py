@@ -1,12 +1,13 @@
 """Coordinate descent for least squares: B = A'A, and S picks columns of A."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 
 from jaxals import _matrices
-from jaxals.sketches._lines import Lines, Pick, checked_size
+from jaxals._tools.pytree import Tree, derived
+from jaxals.sketches._lines import Lines, Pick
 from jaxals.sketches._system import System
 
 Point = tuple[jax.Array, jax.Array]  # x and Ax - b
@@ -15,8 +16,15 @@ Point = tuple[jax.Array, jax.Array]  # x and Ax - b
 class Columns(Lines):
     """S = A_:C, so r = A_:C'(Ax - b), M = A_:C' A_:C and only x_C moves."""
 
-    adjoint: _matrices.Matrix
-    norms: jax.Array  # squared; the coordinate of a zero column stays where it is
+    adjoint: _matrices.Matrix = derived()
+    norms: jax.Array = derived()  # squared; the coordinate of a zero column stays where it is
+
+    keeps_vector: ClassVar[bool] = True
+    _line: ClassVar[str] = "columns"
+
+    def derived_fields(self) -> dict[str, Tree]:
+        adjoint = self.A.adjoint()
+        return super().derived_fields() | {"adjoint": adjoint, "norms": adjoint.squared_row_norms()}
 
     def residual(self, sketch: Pick, x: Point) -> jax.Array:
         return sketch.masked(self.adjoint.dot(sketch.rows, x[1]))
@@ -28,10 +36,7 @@ class Columns(Lines):
     def apply_B(self, v: jax.Array) -> jax.Array:
         return self.A.adjoint_times(self.A @ v)
 
-    def _keep(self) -> jax.Array:
-        return jnp.zeros_like(self.b)
-
-    def _recompute(self, x: jax.Array) -> jax.Array:
+    def kept_at(self, x: jax.Array) -> jax.Array:
         return self.A @ x - self.b
 
     @property
@@ -61,6 +66,4 @@ def columns(A: Any, b: Any) -> System:
 
 def column_blocks(A: Any, b: Any, size: int) -> System:
     """`columns`, with `size` consecutive columns at a step: B = A'A, S = A_:C, G = I."""
-    A, b = _matrices.as_system_data(A, b)
-    size, adjoint = checked_size(size, A.shape[1], "columns"), A.adjoint()
-    return Columns(A, b, size, False, adjoint, adjoint.squared_row_norms())._with_tables()
+    return Columns.create(A, b, size=size, fresh=False)

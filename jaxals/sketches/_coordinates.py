@@ -5,12 +5,18 @@ from typing import Any
 import jax
 
 from jaxals import _matrices
-from jaxals.sketches._lines import Lines, Pick, checked_size
+from jaxals._tools.pytree import Tree
+from jaxals.sketches._lines import Lines, Pick
 from jaxals.sketches._system import System
 
 
 class Coordinates(Lines):
     """S = I_:C, so r = A_C: x - b_C, M = A_CC and only x_C moves."""
+
+    def derived_fields(self) -> dict[str, Tree]:
+        form = "_subsets" if self.fresh else "s" if self.size == 1 else "_blocks"
+        _matrices.check_positive(self.A, f"sketches.coordinate{form}")
+        return super().derived_fields()
 
     def residual(self, sketch: Pick, x: jax.Array) -> jax.Array:
         return sketch.masked(self.A.dot(sketch.rows, x) - sketch.b)
@@ -31,18 +37,12 @@ class Coordinates(Lines):
         return self.A @ x - self.b
 
 
-def _build(name: str, A: Any, b: Any, size: int, fresh: bool) -> System:
-    A, b = _matrices.as_system_data(A, b)
-    _matrices.check_positive(A, f"sketches.{name}")
-    return Coordinates(A, b, checked_size(size, A.shape[0], "rows"), fresh)._with_tables()
-
-
 def coordinates(A: Any, b: Any) -> System:
     """Coordinate descent for positive definite A: B = A, S = e_i, G = 1.
 
     A step reads one row and changes one entry of x.
     """
-    return _build("coordinates", A, b, 1, False)
+    return Coordinates.create(A, b, size=1, fresh=False)
 
 
 def coordinate_blocks(A: Any, b: Any, size: int) -> System:
@@ -51,7 +51,7 @@ def coordinate_blocks(A: Any, b: Any, size: int) -> System:
     Each A_CC is decomposed once, so a step costs the entries of its rows and a few `size` x `size`
     products. The last block may be short.
     """
-    return _build("coordinate_blocks", A, b, size, False)
+    return Coordinates.create(A, b, size=size, fresh=False)
 
 
 def coordinate_subsets(A: Any, b: Any, size: int) -> System:
@@ -59,4 +59,4 @@ def coordinate_subsets(A: Any, b: Any, size: int) -> System:
 
     A step reads `size` rows and factors A_CC.
     """
-    return _build("coordinate_subsets", A, b, size, True)
+    return Coordinates.create(A, b, size=size, fresh=True)

@@ -1,22 +1,22 @@
 """Extended Kaczmarz: rows, while a second iteration strips b of what no x can fit."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 
-from jaxals import _matrices
 from jaxals._tools import draws
-from jaxals._tools.pytree import at
-from jaxals.sketches._columns import Point, columns
+from jaxals._tools.pytree import Tree, at, derived
+from jaxals.sketches._columns import Columns, Point, columns
+from jaxals.sketches._lines import Pick
 from jaxals.sketches._rows import rows
-from jaxals.sketches._system import System
+from jaxals.sketches._system import System, tables_of
 
 
 class Cross(NamedTuple):
     """A row and a column of A, with their squared norms."""
 
-    row: Any
-    column: Any
+    row: Pick
+    column: Pick
     row_norm: jax.Array
     column_norm: jax.Array
 
@@ -24,8 +24,13 @@ class Cross(NamedTuple):
 class Extended(System):
     """The kept vector y starts at b and tends to its part outside the range of A."""
 
-    by_rows: Any
-    by_columns: Any
+    by_rows: System = derived()
+    by_columns: Columns = derived()
+
+    keeps_vector: ClassVar[bool] = True
+
+    def derived_fields(self) -> dict[str, Tree]:
+        return {"by_rows": rows(self.A, self.b), "by_columns": columns(self.A, self.b)}
 
     @property
     def p(self) -> int:
@@ -37,12 +42,12 @@ class Extended(System):
 
     def draw(self, key: jax.Array) -> tuple[jax.Array, jax.Array]:
         words = draws.words_of(key)
-        i = self.by_rows._tables.by_size.draw(words)
-        return i, self.by_columns._tables.by_size.draw(draws.block(words, 0, 0))
+        i = tables_of(self.by_rows).by_size.draw(words)
+        return i, tables_of(self.by_columns).by_size.draw(draws.block(words, 0, 0))
 
     def select(self, index: tuple[jax.Array, jax.Array]) -> Cross:
         i, j = index
-        norms = at(self.by_rows._tables.grams, i), at(self.by_columns._tables.grams, j)
+        norms = at(tables_of(self.by_rows).grams, i), at(tables_of(self.by_columns).grams, j)
         return Cross(self.by_rows.select(i), self.by_columns.select(j), *norms)
 
     def residual(self, sketch: Cross, x: Point) -> jax.Array:
@@ -53,11 +58,11 @@ class Extended(System):
 
     def move(self, sketch: Cross, x: Point, u: jax.Array) -> Point:
         adjoint, column = self.by_columns.adjoint, sketch.column.rows
-        projection = self._problem(sketch.column_norm, 0 * sketch.column_norm[0, 0])
+        projection = self.small_problem(sketch.column_norm, 0 * sketch.column_norm[0, 0])
         part = projection.multiplier(adjoint.dot(column, x[1]), None, None)
         return self.by_rows.move(sketch.row, x[0], u), adjoint.add(column, x[1], -part)
 
-    def _keep(self) -> jax.Array:
+    def kept_start(self) -> jax.Array:
         return self.b
 
 
@@ -68,5 +73,4 @@ def extended(A: Any, b: Any) -> System:
     on one row of Ax = b - y. The family draws both by their squared norms, so leave the sampler at
     its default. A step costs the entries of that row and that column.
     """
-    A, b = _matrices.as_system_data(A, b)
-    return Extended(A, b, rows(A, b), columns(A, b))
+    return Extended.create(A, b)

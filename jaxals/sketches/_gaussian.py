@@ -4,15 +4,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 
 from jaxals import _matrices
 from jaxals._tools import checks
-from jaxals._tools.pytree import static
-from jaxals.sketches._general import AnyMetric, Explicit, Sketch, geometry
+from jaxals._tools.pytree import Tree, derived, static
+from jaxals.sketches._general import AnyMetric, Explicit, Sketch
 from jaxals.sketches._system import System
 
 
-def _normal(key: jax.Array, shape: tuple[int, int], dtype: Any) -> jax.Array:
+def _normal(key: jax.Array, shape: tuple[int, int], dtype: DTypeLike) -> jax.Array:
     # Single precision halves the cost, and gives float32 and float64 runs the same sketches.
     return jax.random.normal(key, shape, jnp.float32).astype(dtype)
 
@@ -20,7 +21,12 @@ def _normal(key: jax.Array, shape: tuple[int, int], dtype: Any) -> jax.Array:
 class Gaussian(AnyMetric):
     """S = L g, where L L' is the covariance."""
 
-    root: jax.Array | None
+    cov: jax.Array | None
+    root: jax.Array | None = derived()
+
+    def derived_fields(self) -> dict[str, Tree]:
+        cov, root = _matrices.covariance(self.cov, self.A.shape[0], self.A.dtype)
+        return super().derived_fields() | {"cov": cov, "root": root}
 
     def draw(self, key: jax.Array) -> jax.Array:
         g = _normal(key, (self.A.shape[0], self.size), self.b.dtype)
@@ -48,6 +54,10 @@ class AlongGaussian(Explicit):
 
 class GaussianPD(AlongGaussian):
     """B = A and S = g."""
+
+    def derived_fields(self) -> dict[str, Tree]:
+        _matrices.check_positive(self.A, "sketches.gaussian_pd")
+        return {}
 
     def select(self, index: jax.Array) -> Sketch:
         g = index
@@ -82,8 +92,7 @@ def gaussian(A: Any, b: Any, size: int = 1, B: Any = None, cov: Any = None) -> S
         cov: The same, m x m; it may be singular.
     """
     A, b = _matrices.as_system_data(A, b, B=B, cov=cov)
-    root = None if cov is None else _matrices.covariance_root(cov, A.shape[0], A.dtype)
-    return Gaussian(A, b, root=root, **geometry(A, B, None, checks.integer("size", size)))
+    return Gaussian(A, b, B=B, size=checks.integer("size", size), cov=cov).completed()
 
 
 def gaussian_pd(A: Any, b: Any, size: int = 1) -> System:
@@ -91,9 +100,7 @@ def gaussian_pd(A: Any, b: Any, size: int = 1) -> System:
 
     A step costs `size` products with A.
     """
-    A, b = _matrices.as_system_data(A, b)
-    _matrices.check_positive(A, "sketches.gaussian_pd")
-    return GaussianPD(A, b, checks.integer("size", size))
+    return GaussianPD.create(A, b, size=checks.integer("size", size))
 
 
 def gaussian_ls(A: Any, b: Any, size: int = 1) -> System:
@@ -101,4 +108,4 @@ def gaussian_ls(A: Any, b: Any, size: int = 1) -> System:
 
     A step costs `size` products with A and as many with A'.
     """
-    return GaussianLS(*_matrices.as_system_data(A, b), checks.integer("size", size))
+    return GaussianLS.create(A, b, size=checks.integer("size", size))

@@ -1,15 +1,17 @@
 """The paper's general case: any B and G, with S given as a matrix."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import KW_ONLY
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxals import _matrices
 from jaxals._tools import checks
 from jaxals._tools.arithmetic import squared
-from jaxals._tools.pytree import as_pytree, at, static
+from jaxals._tools.pytree import Tree, as_pytree, at, derived, static
 from jaxals.sketches._system import System
 
 
@@ -23,6 +25,8 @@ class Sketch(NamedTuple):
 
 class Explicit(System):
     """A family that forms S'A. Subclasses supply `select`."""
+
+    is_linear: ClassVar[bool] = True
 
     def residual(self, sketch: Sketch, x: jax.Array) -> jax.Array:
         return sketch.SA @ x - sketch.Sb
@@ -38,8 +42,12 @@ class AnyMetric(Explicit):
     """A family with a given B, whose index is S itself."""
 
     B: _matrices.Positive | None
-    row_norms: jax.Array
     size: int = static()
+    _: KW_ONLY
+    row_norms: jax.Array = derived()
+
+    def derived_fields(self) -> dict[str, Tree]:
+        return {"B": _metric(self.B, self.A), "row_norms": _row_norms(self.A)}
 
     @property
     def p(self) -> int:
@@ -69,6 +77,10 @@ class General(AnyMetric):
 
     S: jax.Array
 
+    def derived_fields(self) -> dict[str, Tree]:
+        S = _sketches(self.S, self.A)
+        return super().derived_fields() | {"S": S, "size": S.shape[2]}
+
     @property
     def q(self) -> int:
         return self.S.shape[-3]
@@ -76,17 +88,26 @@ class General(AnyMetric):
     def select(self, index: jax.Array) -> Sketch:
         return super().select(at(self.S, index))
 
-    def _residuals(self, x: jax.Array) -> jax.Array:
+    def all_residuals(self, x: jax.Array) -> jax.Array:
         return jnp.einsum("qmp,m->qp", self.S.conj(), self.A @ x - self.b)
 
 
 class Formed(System):
     """A finite family whose sketches are all formed, and stacked as the rows of two matrices."""
 
-    SA: _matrices.Dense
-    Sb: jax.Array
-    directions: _matrices.Dense  # (B^-1 A'S)'
+    _: KW_ONLY
+    SA: _matrices.Dense = derived()
+    Sb: jax.Array = derived()
+    directions: _matrices.Dense = derived()  # (B^-1 A'S)'
     B: _matrices.Positive | None
+    S: jax.Array
+
+    is_linear: ClassVar[bool] = True
+
+    def derived_fields(self) -> dict[str, Tree]:
+        B, S = _metric(self.B, self.A), _sketches(self.S, self.A)
+        unformed = General(self.A, self.b, B=B, size=S.shape[2], S=S, row_norms=_row_norms(self.A))
+        return {"B": B, "S": S, **_form(unformed)}
 
     @property
     def p(self) -> int:
@@ -112,27 +133,36 @@ class Formed(System):
     def apply_B(self, v: jax.Array) -> jax.Array:
         return v if self.B is None else self.B.times(v)
 
-    def _residuals(self, x: jax.Array) -> jax.Array:
+    def all_residuals(self, x: jax.Array) -> jax.Array:
         return (self.SA @ x).reshape(self.Sb.shape) - self.Sb
 
 
 class Custom(AnyMetric):
     """A family that a user's function draws."""
 
-    function: Callable[[jax.Array], Any]
+    function: Callable[[jax.Array], ArrayLike]
 
     def draw(self, key: jax.Array) -> jax.Array:
         return jnp.asarray(self.function(key), self.b.dtype).reshape(-1, self.size)
 
 
-def geometry(A: _matrices.Matrix, B: Any, G: Any, p: int) -> dict[str, Any]:
-    """Checks B and G, and returns the fields of an `AnyMetric`."""
-    return {
-        "B": None if B is None else _matrices.as_positive("B", B, A.shape[1], A.dtype),
-        "G": None if G is None else _matrices.as_positive("G", G, p, A.dtype).to_dense(),
-        "row_norms": _row_norms(A),
-        "size": p,
-    }
+def _metric(B: Any, A: _matrices.Matrix) -> _matrices.Positive | None:
+    B = B.array if isinstance(B, _matrices.Positive) else B
+    return None if B is None else _matrices.as_positive("B", B, A.shape[1], A.dtype)
+
+
+def _weight(G: Any, p: int, A: _matrices.Matrix) -> jax.Array | None:
+    return None if G is None else _matrices.as_positive("G", G, p, A.dtype).to_dense()
+
+
+def _sketches(given: Any, A: _matrices.Matrix) -> jax.Array:
+    S = checks.cast("S", given, A.dtype)
+    if S.ndim != 3 or S.shape[1] != A.shape[0] or S.size == 0:
+        raise ValueError(
+            f"S must have shape (q, {A.shape[0]}, p): q sketches, each with a row for every row "
+            f"of A; got shape {S.shape}"
+        )
+    return S
 
 
 @jax.jit
@@ -141,7 +171,7 @@ def _row_norms(A: _matrices.Matrix) -> jax.Array:
 
 
 @jax.jit
-def _form(system: General) -> dict[str, Any]:
+def _form(system: General) -> dict[str, Tree]:
     SA, Sb, directions = jax.vmap(system.select)(jnp.arange(system.q))
     SA, directions = (a.reshape(-1, system.A.shape[1]) for a in (SA, directions.conj()))
     return {"SA": _matrices.Dense(SA), "Sb": Sb, "directions": _matrices.Dense(directions)}
@@ -161,20 +191,14 @@ def general(A: Any, b: Any, S: Any, B: Any = None, G: Any = None) -> System:
         G: The same, p x p.
     """
     A, b = _matrices.as_system_data(A, b, S=S, B=B, G=G)
-    S = checks.cast("S", S, A.dtype)
-    if S.ndim != 3 or S.shape[1] != A.shape[0] or S.size == 0:
-        raise ValueError(
-            f"S must have shape (q, {A.shape[0]}, p): q sketches, each with a row for every row "
-            f"of A; got shape {S.shape}"
-        )
-    system = General(A, b, S=S, **geometry(A, B, G, S.shape[2]))
-    return (
-        system if A.sparse else Formed(A, b, **_form(system), B=system.B, G=system.G)
-    )._with_tables()
+    S = _sketches(S, A)
+    fields: dict[str, Tree] = {"B": B, "S": S, "G": _weight(G, S.shape[2], A)}
+    system = General(A, b, size=S.shape[2], **fields) if A.sparse else Formed(A, b, **fields)
+    return system.completed()
 
 
 def custom(
-    A: Any, b: Any, draw: Callable[[jax.Array], Any], B: Any = None, G: Any = None
+    A: Any, b: Any, draw: Callable[[jax.Array], ArrayLike], B: Any = None, G: Any = None
 ) -> System:
     """A fresh sketch S = draw(key) at each step, in any geometry.
 
@@ -187,5 +211,5 @@ def custom(
     A, b = _matrices.as_system_data(A, b, S=jnp.zeros((), S.dtype), B=B, G=G)
     if S.ndim not in (1, 2) or S.shape[0] != A.shape[0] or S.size == 0:
         raise ValueError(f"draw must return S of shape ({A.shape[0]}, p), got shape {S.shape}")
-
-    return Custom(A, b, function=as_pytree(draw), **geometry(A, B, G, S.size // A.shape[0]))
+    p = S.size // A.shape[0]
+    return Custom(A, b, B=B, size=p, function=as_pytree(draw), G=_weight(G, p, A)).completed()

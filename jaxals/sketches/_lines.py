@@ -1,14 +1,14 @@
 """What the families that pick rows, coordinates or columns have in common."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxals import _matrices
 from jaxals._tools import checks, draws
-from jaxals._tools.pytree import at, static
+from jaxals._tools.pytree import Tree, at, static
 from jaxals.sketches._system import System
 
 
@@ -18,12 +18,12 @@ class Pick(NamedTuple):
     Attributes:
         indices: Their numbers.
         rows: The lines, as `Matrix.take` returns them.
-        b: Their entries of b. A zero line counts as having b = 0.
+        b: Their entries of b.
         live: False on the padding of a short last block; None if no block is short.
     """
 
     indices: jax.Array
-    rows: Any
+    rows: Tree
     b: jax.Array
     live: jax.Array | None
 
@@ -38,22 +38,28 @@ class Lines(System):
     size: int = static()
     fresh: bool = static()
 
+    is_linear: ClassVar[bool] = True
+    _line: ClassVar[str] = "rows"
+
+    def derived_fields(self) -> dict[str, Tree]:
+        size, count = checks.integer("size", self.size), self.A.shape[self._line == "columns"]
+        if size > count:
+            raise ValueError(
+                f"size must be at most {count}, the number of {self._line} of A, got {size}"
+            )
+        return {"size": size}
+
     @property
     def _lines(self) -> _matrices.Matrix:
         """The matrix whose rows are the lines."""
         return self.A
-
-    @property
-    def _targets(self) -> jax.Array:
-        """What the product of each line with the iterate should be."""
-        return self.b
 
     @abc.abstractmethod
     def _diagonal(self) -> jax.Array:
         """M for each line by itself."""
 
     @abc.abstractmethod
-    def _line_residuals(self, x: Any) -> jax.Array:
+    def _line_residuals(self, x: Tree) -> jax.Array:
         """r for each line by itself."""
 
     def _block_gram(self, pick: Pick) -> jax.Array:
@@ -84,20 +90,14 @@ class Lines(System):
         return M if live is None else jnp.where(live[:, None] & live[None, :], M, 0)
 
     def _pick(self, indices: jax.Array, live: jax.Array | None) -> Pick:
-        b = at(self._targets, indices[0])[None] if indices.size == 1 else self._targets[indices]
-        return Pick(indices, self._lines.take(indices), b, live)
+        return Pick(indices, self._lines.take(indices), self._targets(indices), live)
 
-    def _residuals(self, x: Any) -> jax.Array:
+    def _targets(self, indices: jax.Array) -> jax.Array:
+        return at(self.b, indices[0])[None] if indices.size == 1 else self.b[indices]
+
+    def all_residuals(self, x: Tree) -> jax.Array:
         r = self._line_residuals(x)
         return jnp.pad(r, (0, -r.size % self.size)).reshape(-1, self.size)
 
-    def _grams(self) -> jax.Array:
-        return self._diagonal()[:, None, None] if self.size == 1 else super()._grams()
-
-
-def checked_size(size: Any, count: int, lines: str) -> int:
-    """Returns a block size that `count` lines can fill."""
-    size = checks.integer("size", size)
-    if size > count:
-        raise ValueError(f"size must be at most {count}, the number of {lines} of A, got {size}")
-    return size
+    def all_grams(self) -> jax.Array:
+        return self._diagonal()[:, None, None] if self.size == 1 else super().all_grams()

@@ -6,14 +6,18 @@ import jax
 import jax.numpy as jnp
 
 from jaxals import _matrices
-from jaxals.sketches._lines import Lines, Pick, checked_size
+from jaxals._tools.pytree import Tree, at, derived
+from jaxals.sketches._lines import Lines, Pick
 from jaxals.sketches._system import System
 
 
 class Rows(Lines):
     """S = I_:C, so r = A_C: x - b_C, M = A_C: A_C:' and x moves along A_C:'."""
 
-    targets: jax.Array  # b, with zeros on the zero rows
+    nonzero_rows: jax.Array = derived()
+
+    def derived_fields(self) -> dict[str, Tree]:
+        return super().derived_fields() | {"nonzero_rows": _nonzero_rows(self.A)}
 
     def residual(self, sketch: Pick, x: jax.Array) -> jax.Array:
         return sketch.masked(self.A.dot(sketch.rows, x) - sketch.b)
@@ -22,34 +26,39 @@ class Rows(Lines):
         return self.A.add(sketch.rows, x, -sketch.masked(u))
 
     @property
-    def _targets(self) -> jax.Array:
-        return self.targets
+    def dense_rows(self) -> jax.Array | None:
+        return self.A.to_dense() if self.size == 1 and not (self.fresh or self.A.sparse) else None
+
+    def _targets(self, indices: jax.Array) -> jax.Array:
+        live = at(self.nonzero_rows, indices[0]) if self.size == 1 else self.nonzero_rows[indices]
+        return jnp.where(live, super()._targets(indices), 0)  # a zero row counts as having b = 0
 
     def _diagonal(self) -> jax.Array:
         return self.A.squared_row_norms()
 
     def _line_residuals(self, x: jax.Array) -> jax.Array:
-        return self.A @ x - self.targets
+        return self.A @ x - self.b
 
-    def _clip(self, sketch: Pick, x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+    def clip_after_move(
+        self, sketch: Pick, x: jax.Array, lower: jax.Array, upper: jax.Array
+    ) -> jax.Array:
         return self.A.clip(sketch.rows, x, lower, upper)
 
 
 class Inequalities(Rows):
     """Rows that ask only for a_i'x <= b_i."""
 
-    _one_sided: ClassVar[bool] = True
+    one_sided: ClassVar[bool] = True
+
+    def derived_fields(self) -> dict[str, Tree]:
+        if jnp.iscomplexobj(self.b):
+            raise TypeError("inequalities needs real A and b: complex numbers have no order")
+        return super().derived_fields()
 
 
 @jax.jit
-def _targets(A: _matrices.Matrix, b: jax.Array) -> jax.Array:
-    return jnp.where(A.squared_row_norms() > 0, b, 0)
-
-
-def _build(family: type[Rows], A: Any, b: Any, size: int, fresh: bool) -> System:
-    A, b = _matrices.as_system_data(A, b)
-    size = checked_size(size, A.shape[0], "rows")
-    return family(A, b, size, fresh, _targets(A, b))._with_tables()
+def _nonzero_rows(A: _matrices.Matrix) -> jax.Array:
+    return A.squared_row_norms() > 0
 
 
 def rows(A: Any, b: Any) -> System:
@@ -61,7 +70,7 @@ def rows(A: Any, b: Any) -> System:
         A: An m x n matrix: a NumPy or JAX array, any SciPy sparse form, a BCOO or a BCSR.
         b: A vector of length m.
     """
-    return _build(Rows, A, b, 1, False)
+    return Rows.create(A, b, size=1, fresh=False)
 
 
 def row_blocks(A: Any, b: Any, size: int) -> System:
@@ -70,7 +79,7 @@ def row_blocks(A: Any, b: Any, size: int) -> System:
     Each block is decomposed once, for every rho, so a step costs the entries of its rows and a few
     `size` x `size` products. The last block may be short, and rows may be dependent.
     """
-    return _build(Rows, A, b, size, False)
+    return Rows.create(A, b, size=size, fresh=False)
 
 
 def row_subsets(A: Any, b: Any, size: int) -> System:
@@ -78,7 +87,7 @@ def row_subsets(A: Any, b: Any, size: int) -> System:
 
     A step forms and factors A_C: A_C:', at a cost that does not grow with m.
     """
-    return _build(Rows, A, b, size, True)
+    return Rows.create(A, b, size=size, fresh=True)
 
 
 def inequalities(A: Any, b: Any) -> System:
@@ -87,7 +96,4 @@ def inequalities(A: Any, b: Any) -> System:
     The multiplier is kept from going negative: u = max(0, (r + dz) / (d + M)). Under SP that is
     the projection onto a half-space, and under PS and ALS its penalty and augmented forms.
     """
-    system = _build(Inequalities, A, b, 1, False)
-    if jnp.iscomplexobj(system.b):
-        raise TypeError("inequalities needs real A and b: complex numbers have no order")
-    return system
+    return Inequalities.create(A, b, size=1, fresh=False)

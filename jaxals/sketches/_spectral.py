@@ -1,21 +1,36 @@
 """The two families that factor all of a positive definite A."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 
 from jaxals import _matrices
 from jaxals._tools.arithmetic import inner
+from jaxals._tools.pytree import Tree, derived
+from jaxals.sketches._small_problem import Problem, Scalar
 from jaxals.sketches._system import System
 
 
 class Spectral(System):
     """B = A and S = u_i, so r = xi_i u_i'x - u_i'b, M = xi_i and x moves along u_i."""
 
-    values: jax.Array  # the eigenvalues xi_i, rising
-    vectors: _matrices.Matrix  # the rows are the u_i'
-    targets: jax.Array  # u_i'b
+    values: jax.Array = derived()  # the eigenvalues xi_i, rising
+    vectors: _matrices.Matrix = derived()  # the rows are the u_i'
+    targets: jax.Array = derived()  # u_i'b
+
+    is_linear: ClassVar[bool] = True
+
+    def derived_fields(self) -> dict[str, Tree]:
+        _check_dense_positive(self.A, "spectral")
+        values, U = _eigh(self.A.to_dense())
+        if jnp.iscomplexobj(U):
+            # LAPACK keeps the first row real. Saying so gives ALS, which feels the phase, the
+            # derivative of what is computed.
+            first = jnp.where(abs(U[0].real) > abs(U[0].imag), U[0], 1)
+            U = U * jnp.exp(-1j * jnp.arctan(first.imag / first.real).astype(U.dtype))[None, :]
+        vectors = _matrices.Dense(U.conj().T)
+        return {"values": values.astype(U.dtype), "vectors": vectors, "targets": vectors @ self.b}
 
     @property
     def p(self) -> int:
@@ -25,23 +40,23 @@ class Spectral(System):
     def q(self) -> int:
         return self.A.shape[0]
 
-    def select(self, index: jax.Array) -> tuple[Any, jax.Array, jax.Array]:
+    def select(self, index: jax.Array) -> tuple[Tree, jax.Array, jax.Array]:
         return self.vectors.take(index[None]), self.values[index], self.targets[index]
 
-    def residual(self, sketch: Any, x: jax.Array) -> jax.Array:
+    def residual(self, sketch: Tree, x: jax.Array) -> jax.Array:
         vector, value, target = sketch
         return value * self.vectors.dot(vector, x) - target
 
-    def gram(self, sketch: Any) -> jax.Array:
+    def gram(self, sketch: Tree) -> jax.Array:
         return sketch[1].reshape(1, 1)
 
-    def move(self, sketch: Any, x: jax.Array, u: jax.Array) -> jax.Array:
+    def move(self, sketch: Tree, x: jax.Array, u: jax.Array) -> jax.Array:
         return self.vectors.add(sketch[0], x, -u)
 
     def apply_B(self, v: jax.Array) -> jax.Array:
         return self.A @ v
 
-    def _residuals(self, x: jax.Array) -> jax.Array:
+    def all_residuals(self, x: jax.Array) -> jax.Array:
         return (self.values * (self.vectors @ x) - self.targets)[:, None]
 
 
@@ -52,6 +67,10 @@ class Refinement(System):
     measured through A^-1.
     """
 
+    def derived_fields(self) -> dict[str, Tree]:
+        _check_dense_positive(self.A, "refinement")
+        return {}
+
     @property
     def p(self) -> int:
         return self.A.shape[0]
@@ -60,25 +79,25 @@ class Refinement(System):
     def q(self) -> int:
         return 1
 
-    def residual(self, sketch: Any, x: jax.Array) -> jax.Array:
+    def residual(self, sketch: Tree, x: jax.Array) -> jax.Array:
         return self.A @ x - self.b
 
-    def gram(self, sketch: Any) -> jax.Array:
+    def gram(self, sketch: Tree) -> jax.Array:
         return self.A.to_dense()
 
-    def move(self, sketch: Any, x: jax.Array, u: jax.Array) -> jax.Array:
+    def move(self, sketch: Tree, x: jax.Array, u: jax.Array) -> jax.Array:
         return x - u
 
     def apply_G(self, z: jax.Array) -> jax.Array:
         return self._divide(z, jnp.zeros((), z.real.dtype))
 
     def _divide(self, v: jax.Array, d: jax.Array) -> jax.Array:
-        return self._problem(self._stored_gram(0, None), d).multiplier(v, None, None)
+        return self.small_problem(self.stored_gram(0, None), d).multiplier(v, None, None)
 
-    def _loss(self, problem: Any, r: jax.Array, z: jax.Array | None) -> jax.Array:
+    def sketched_loss(self, problem: Problem, r: jax.Array, z: jax.Array | None) -> jax.Array:
         total = inner(self.apply_G(r), problem.multiplier(r, None, None))
         if z is not None:
-            d = problem.dG if self.p == 1 else problem.d.real
+            d = problem.dG if isinstance(problem, Scalar) else problem.d.real
             total += d * inner(z, problem.multiplier(z, None, None))
         return total / 2
 
@@ -91,7 +110,7 @@ def _eigh(A: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 @_eigh.defjvp
-def _eigh_jvp(primals: Any, tangents: Any) -> Any:
+def _eigh_jvp(primals: Tree, tangents: Tree) -> Tree:
     values, U = _eigh(*primals)
     change = U.conj().T @ ((tangents[0] + tangents[0].conj().T) / 2) @ U
     gaps = values[None, :] - values[:, None]
@@ -100,15 +119,13 @@ def _eigh_jvp(primals: Any, tangents: Any) -> Any:
     return (values, U), (jnp.diagonal(change).real, U @ turn)
 
 
-def _dense_positive(A: Any, b: Any, name: str) -> tuple[_matrices.Matrix, jax.Array]:
-    if _matrices.is_sparse(A):
+def _check_dense_positive(A: _matrices.Matrix, name: str) -> None:
+    if A.sparse:
         raise TypeError(
             f"sketches.{name} factors all of A, so it needs a dense matrix; pass A.toarray() if "
             "that fits in memory, or use sketches.coordinate_blocks"
         )
-    A, b = _matrices.as_system_data(A, b)
     _matrices.check_positive(A, f"sketches.{name}")
-    return A, b
 
 
 def spectral(A: Any, b: Any) -> System:
@@ -117,15 +134,7 @@ def spectral(A: Any, b: Any) -> System:
     The u_i are the eigenvectors that `eigh` returns, by rising eigenvalue. Finding them costs
     O(n^3) once; a step costs O(n).
     """
-    A, b = _dense_positive(A, b, "spectral")
-    values, U = _eigh(A.to_dense())
-    if jnp.iscomplexobj(U):
-        # LAPACK keeps the first row real. Saying so gives ALS, which feels the phase, the
-        # derivative of what is computed.
-        first = jnp.where(abs(U[0].real) > abs(U[0].imag), U[0], 1)
-        U = U * jnp.exp(-1j * jnp.arctan(first.imag / first.real).astype(U.dtype))[None, :]
-    vectors = _matrices.Dense(U.conj().T)
-    return Spectral(A, b, values.astype(b.dtype), vectors, vectors @ b)._with_tables()
+    return Spectral.create(A, b)
 
 
 def refinement(A: Any, b: Any) -> System:
@@ -134,4 +143,4 @@ def refinement(A: Any, b: Any) -> System:
     The step is u = (A + dI)^-1 (Ax - b + dz), x+ = x - u, for every l; no power of A is formed.
     The state's z is the paper's times A^(l+1). A is decomposed once, and a step costs O(n^2).
     """
-    return Refinement(*_dense_positive(A, b, "refinement"))._with_tables()
+    return Refinement.create(A, b)

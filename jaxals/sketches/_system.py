@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -11,10 +12,12 @@ from jax import lax
 from jaxals import _matrices
 from jaxals._tools import blas, draws
 from jaxals._tools.arithmetic import clipped
-from jaxals._tools.pytree import PyTree, at, nbytes
-from jaxals.sketches import _update
+from jaxals._tools.pytree import PyTree, Tree, at, derived, is_built_in, nbytes
+from jaxals.sketches._small_problem import Problem, Spectrum, decompose, problem
 
 _BATCH_BYTES = 2**25  # the working memory for tables that are built from every sketch
+_DEFINITION = {"select", "residual", "gram", "move"}
+_SHORTCUTS = ("is_linear", "dense_rows", "all_residuals", "all_grams", "clip_after_move")
 
 
 class Tables(NamedTuple):
@@ -27,7 +30,7 @@ class Tables(NamedTuple):
         total: Their sum.
     """
 
-    grams: Any
+    grams: jax.Array | Spectrum
     sizes: jax.Array
     by_size: draws.Table
     total: jax.Array
@@ -47,19 +50,52 @@ class System(PyTree, abc.ABC):
             `A.add(rows, x, u)` = x + R'u and `A.gram(rows)` = R R'.
         b: The right-hand side.
         G: The p x p matrix that weighs the penalty, or None for the identity.
+        sketch_tables: What a finite family computes once: every M, and the samplers' weights.
+        is_linear: Set it if `residual` and `move` are affine in x and u. A rule that looks at all
+            q sketches may then update their residuals from a table.
+        one_sided: Whether the sketched equations are inequalities, so that u is never negative.
+        keeps_vector: Whether a second vector goes with x; `residual` and `move` take the pair.
     """
 
     A: _matrices.Matrix
     b: jax.Array
-    G: jax.Array | None = dataclasses.field(default=None, kw_only=True)
-    _tables: Tables | None = dataclasses.field(default=None, kw_only=True, repr=False)
+    _: dataclasses.KW_ONLY
+    G: jax.Array | None = None
+    sketch_tables: Tables | None = derived()
 
-    _one_sided: ClassVar[bool] = False  # the rows are inequalities
+    is_linear: ClassVar[bool] = False
+    one_sided: ClassVar[bool] = False
+    keeps_vector: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        # A family that redefines its sketches cannot use the shortcuts of the one that it extends.
+        if not is_built_in(cls) and _DEFINITION & set(vars(cls)):
+            for name in set(_SHORTCUTS) - set(vars(cls)):
+                setattr(cls, name, vars(System)[name])
 
     @classmethod
     def create(cls, A: Any, b: Any, **fields: Any) -> Self:
         """Checks A and b, in any accepted form, and builds the system with its tables."""
-        return cls(*_matrices.as_system_data(A, b), **fields)._with_tables()
+        return cls(*_matrices.as_system_data(A, b), **fields).completed()
+
+    def replace(self, **changes: Any) -> Self:
+        """Returns the system with these fields changed, and all that follows from them anew."""
+        if changes.keys() & {"A", "b"}:
+            data = changes.get("A", self.A), changes.get("b", self.b)
+            changes["A"], changes["b"] = _matrices.as_system_data(*data, G=self.G)
+        if changes.get("G") is not None:
+            dtype = changes.get("b", self.b).dtype
+            changes["G"] = _matrices.as_positive("G", changes["G"], self.p, dtype).to_dense()
+        return dataclasses.replace(self, **changes).completed()
+
+    def derived_fields(self) -> dict[str, Tree]:
+        """The fields that follow from the others. `create` and `replace` call this to set them."""
+        return {}
+
+    def completed(self) -> Self:
+        """The system with its derived fields and its tables worked out afresh."""
+        return dataclasses.replace(self, **self.derived_fields(), sketch_tables=None).with_tables()
 
     @property
     @abc.abstractmethod
@@ -71,24 +107,24 @@ class System(PyTree, abc.ABC):
     def q(self) -> int | None:
         """The number of sketches, or None if each step draws a fresh one."""
 
-    def draw(self, key: jax.Array) -> Any:
+    def draw(self, key: jax.Array) -> Tree:
         """Draws the index of a fresh sketch, when q is None. It may be any pytree."""
         raise NotImplementedError(f"{type(self).__name__} has q = None, so it must define draw")
 
-    def select(self, index: Any) -> Any:
+    def select(self, index: Tree) -> Tree:
         """Works out, without x, whatever the next three methods share. By default, the index."""
         return index
 
     @abc.abstractmethod
-    def residual(self, sketch: Any, x: Any) -> jax.Array:
+    def residual(self, sketch: Tree, x: Tree) -> jax.Array:
         """r = S'(Ax - b), of shape (p,)."""
 
     @abc.abstractmethod
-    def gram(self, sketch: Any) -> jax.Array:
+    def gram(self, sketch: Tree) -> jax.Array:
         """M = S'A B^-1 A'S, of shape (p, p)."""
 
     @abc.abstractmethod
-    def move(self, sketch: Any, x: Any, u: jax.Array) -> Any:
+    def move(self, sketch: Tree, x: Tree, u: jax.Array) -> Tree:
         """x - B^-1 A'S u."""
 
     def apply_B(self, v: jax.Array) -> jax.Array:
@@ -99,40 +135,61 @@ class System(PyTree, abc.ABC):
         """G z."""
         return z if self.G is None else self.G @ z
 
-    # A family may keep a second vector beside x. Its `residual` and `move` then take the pair.
-
-    def _keep(self) -> jax.Array | None:
-        """The kept vector at the start."""
+    def kept_start(self) -> jax.Array | None:
+        """The first value of a kept vector that does not follow from x."""
         return None
 
-    def _recompute(self, x: jax.Array) -> jax.Array | None:
-        """The kept vector afresh, if it follows from x."""
+    def kept_at(self, x: jax.Array) -> jax.Array | None:
+        """The kept vector, if it is an affine function of x."""
         return None
 
     # The rest has defaults that follow from the above; the built-in families know quicker ways.
 
-    def _problem(self, gram: Any, d: jax.Array) -> Any:
-        return _update.problem(gram, self.G, d)
+    def small_problem(self, gram: jax.Array | Spectrum, d: jax.Array) -> Problem:
+        """dG + M, ready to be solved with."""
+        return problem(gram, self.G, d)
 
-    def _loss(self, problem: Any, r: jax.Array, z: jax.Array | None) -> jax.Array:
+    def sketched_loss(self, problem: Problem, r: jax.Array, z: jax.Array | None) -> jax.Array:
+        """f_S, from the sketch's small problem and residual. `z=None` is zero."""
         return problem.loss(r, z, self.G)
 
-    def _clip(self, sketch: Any, x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
-        """Restores the bounds after a move along this sketch."""
+    def stored_gram(self, index: Tree, sketch: Tree) -> jax.Array | Spectrum:
+        """M from the tables, if there are any."""
+        tables = self.sketch_tables
+        return self.gram(sketch) if tables is None else at(tables.grams, index)
+
+    def clip_after_move(
+        self, sketch: Tree, x: jax.Array, lower: jax.Array, upper: jax.Array
+    ) -> jax.Array:
+        """x within its bounds, given that only a move along this sketch has taken it out."""
         return clipped(x, lower, upper)
 
-    def _residuals(self, x: Any) -> jax.Array:
+    def all_residuals(self, x: Tree) -> jax.Array:
         """r for every sketch, of shape (q, p)."""
         return self._each(lambda index: self.residual(self.select(index), x))
 
-    def _grams(self) -> jax.Array:
+    def all_grams(self) -> jax.Array:
         """M for every sketch, of shape (q, p, p)."""
         return self._each(lambda index: self.gram(self.select(index)))
 
-    def _stored_gram(self, index: Any, sketch: Any) -> Any:
-        return self.gram(sketch) if self._tables is None else at(self._tables.grams, index)
+    @property
+    def dense_rows(self) -> jax.Array | None:
+        """A as an array, if it is dense, B = I and sketch i is row i. `run` groups such steps."""
+        return None
 
-    def _each(self, function: Any) -> Any:
+    @property
+    def factors_at_each_step(self) -> bool:
+        """Whether each step calls LAPACK."""
+        return self.q is None and self.p > 1
+
+    def with_tables(self) -> Self:
+        """The system with its `sketch_tables`, if it is finite."""
+        if self.q is None or self.sketch_tables is not None:
+            return self
+        with blas.one_thread(self.p > 1 and self.q > 1):
+            return dataclasses.replace(self, sketch_tables=jax.block_until_ready(_tabulate(self)))
+
+    def _each(self, function: Callable[[jax.Array], jax.Array]) -> jax.Array:
         """Maps a function over the q indices, in batches that fit in memory."""
         assert self.q is not None
         length = self.A.shape[1] if self.p > 1 or not self.A.sparse else 1
@@ -141,23 +198,34 @@ class System(PyTree, abc.ABC):
         # Repeating the last index is cheaper than compiling a second, shorter batch.
         indices = jnp.minimum(jnp.arange(-(-self.q // batch) * batch, dtype=jnp.int32), self.q - 1)
         results = lax.map(jax.vmap(function), indices.reshape(-1, batch))
-        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: self.q], results)
+        return results.reshape(-1, *results.shape[2:])[: self.q]
 
-    @property
-    def _factors_as_it_goes(self) -> bool:
-        return self.q is None and self.p > 1
 
-    def _with_tables(self) -> Self:
-        if self.q is None or self._tables is not None:
-            return self
-        with blas.one_thread(self.p > 1 and self.q > 1):
-            return self.replace(_tables=jax.block_until_ready(_tabulate(self)))
+def check_system(system: object) -> None:
+    """Refuses what is not a system."""
+    if not isinstance(system, System):
+        raise TypeError(
+            "system must come from jaxals.sketches, as in sketches.rows(A, b); "
+            f"got {type(system).__name__}"
+        )
+    if not isinstance(system.A, _matrices.Operator):
+        raise TypeError(
+            "system holds an A that was never checked; build it with create(A, b), and change it "
+            "with system.replace(A=...)"
+        )
+
+
+def tables_of(system: System) -> Tables:
+    """The tables of a finite family."""
+    tables = system.with_tables().sketch_tables
+    assert tables is not None
+    return tables
 
 
 @jax.jit
 def _tabulate(system: System) -> Tables:
-    M, G = system._grams(), system.G
+    M, G = system.all_grams(), system.G
     whitened = M if G is None else jnp.linalg.inv(G) @ M
     sizes = jnp.trace(whitened, axis1=1, axis2=2).real
-    grams = M.real if system.p == 1 else jax.vmap(lambda M: _update.decompose(M, G))(M)
+    grams = M.real if system.p == 1 else jax.vmap(lambda M: decompose(M, G))(M)
     return Tables(grams, sizes, draws.table(sizes), sizes.sum())

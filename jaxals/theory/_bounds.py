@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxals._methods import Method
 from jaxals._tools import checks
 from jaxals._tools.arithmetic import inner
 from jaxals._tools.pytree import is_traced
+from jaxals.methods._fit import checked_start
+from jaxals.methods._method import Method
 from jaxals.sketches import System
-from jaxals.theory import _linear, _scope
+from jaxals.theory import _coverage, _linear
 from jaxals.theory._constants import constants
 from jaxals.theory._solution import solution
 
@@ -50,9 +51,9 @@ def bounds(
     """
     steps = checks.integer("steps", steps, least=0)
     found = constants(method, system, key=key, samples=samples)
-    x0, _ = method._start(system, x0, None)
+    x0, _ = checked_start(method, system, x0, None)
     covered, V0 = _covered(method, system, x0, key, samples)
-    mu, eta = (found.mu, found.eta) if method.name == "als" else (found.mu_min, found.eta_max)
+    mu, eta = (found.mu, found.eta) if _coverage.has(method, "z") else (found.mu_min, found.eta_max)
     k = jnp.arange(steps + 1, dtype=V0.dtype)
     fixed = covered & (method.c == 1)
     error = V0 * found.rate**k
@@ -95,20 +96,20 @@ def _covered(
 ) -> tuple[jax.Array, jax.Array]:
     """Whether the theorems apply, and V0."""
     instead = "which the theorems do not cover; use theory.expected_error"
-    _scope.require(not callable(method.rho), f"method has a schedule for rho, {instead}")
-    _scope.require(method.c >= 1, f"method has c < 1, a falling penalty, {instead}")
-    steady = (method.c == 1) | (not method.sampler._follows_rho)
-    _scope.require(steady, f"method has c > 1 and probabilities that follow rho, {instead}")
-    draws = _scope.distribution(method, system, _scope.first_d(method, system), key, samples)
+    _coverage.require(not callable(method.rho), f"method has a schedule for rho, {instead}")
+    _coverage.require(method.c >= 1, f"method has c < 1, a falling penalty, {instead}")
+    steady = (method.c == 1) | (not method.sampler.follows_rho)
+    _coverage.require(steady, f"method has c > 1 and probabilities that follow rho, {instead}")
+    draws = _coverage.distribution(method, system, _coverage.first_d(method, system), key, samples)
     x_star = solution(system, x0)
     consistent, V0 = _start(system, draws, x_star, jnp.zeros_like(x_star) if x0 is None else x0)
-    _scope.require(consistent, f"system is inconsistent: Ax = b has no solution, {instead}")
+    _coverage.require(consistent, f"system is inconsistent: Ax = b has no solution, {instead}")
     return consistent & steady & (method.c >= 1) & (method.relaxation == 1), V0
 
 
 @jax.jit
 def _start(
-    system: System, draws: _scope.Distribution, x_star: jax.Array, x0: jax.Array
+    system: System, draws: _coverage.Distribution, x_star: jax.Array, x0: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     sketches, norm = _linear.stack(system, draws.indices, x_star), jnp.linalg.norm
     rounding = float(jnp.finfo(x0.dtype).eps) ** 0.75

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxals._methods import Method
 from jaxals._tools.pytree import is_traced
+from jaxals.methods._method import Method
 from jaxals.sampling import uniform
 from jaxals.sampling._independent import Convenient, SquaredNorm
 from jaxals.sketches import System
-from jaxals.theory import _linear, _scope
+from jaxals.theory import _coverage, _linear
 from jaxals.theory._geometry import cutoff
 
 
@@ -69,21 +69,21 @@ def constants(method: Method, system: System, *, key: Any = None, samples: int =
     gets estimates. The cost is O(qpn^2 + mn^2 + n^3). The theorems have no relaxation: one other
     than 1 is refused, or makes the rates infinite if it is traced.
     """
-    count, d = _scope.checked(method, system, samples), _scope.first_d(method, system)
-    plain, greedy = method.relaxation == 1, _scope.is_greedy(method)
-    _scope.require(
+    count, d = _coverage.checked(method, system, samples), _coverage.first_d(method, system)
+    plain, greedy = method.relaxation == 1, _coverage.is_greedy(method)
+    _coverage.require(
         plain,
         "method has a relaxation, which the theorems do not cover; use theory.exact_rate or "
         "theory.expected_error",
     )
-    found = _spectra(system, _scope.distribution(method, system, d, key, count), d)
+    found = _spectra(system, _coverage.distribution(method, system, d, key, count), d)
     mu = jnp.minimum(found.mu_min, found.mu_dual)
-    gap = sharp = mu if method.name == "als" else found.mu_min
-    if method.name == "ps" and not greedy:
+    gap = sharp = mu if _coverage.has(method, "z") else found.mu_min
+    if _coverage.has(method, "rho") and not (_coverage.has(method, "z") or greedy):
         gap, sharp = gap + d * found.mu0, found.sharp
     rate, sharp_rate = (jnp.where(plain, jnp.maximum(1 - g, 0), jnp.inf) for g in (gap, sharp))
     convenient = isinstance(method.sampler, Convenient) or (
-        isinstance(method.sampler, SquaredNorm) and method.name == "sp"
+        isinstance(method.sampler, SquaredNorm) and not _coverage.has(method, "rho")
     )
     return Constants(
         mu=mu,
@@ -107,11 +107,11 @@ def assumptions(
     Each has two parts: the sketches see all of A, Null(E[Z]) = Null(A); and E[W] is positive
     definite. The arguments are those of `constants`. It cannot be traced.
     """
-    count, d = _scope.checked(method, system, samples), _scope.first_d(method, system)
+    count, d = _coverage.checked(method, system, samples), _coverage.first_d(method, system)
     methods = [method] if system.q is None else [method, method.replace(sampler=uniform())]
     verdicts, failures = [], []
     for number, each in enumerate(methods, 1):
-        found = _spectra(system, _scope.distribution(each, system, d, key, count), d)
+        found = _spectra(system, _coverage.distribution(each, system, d, key, count), d)
         if is_traced(found):
             raise TypeError("theory.assumptions returns words; call it outside jit, vmap and grad")
         Z, W = ("E[Z]", "E[W]") if number == 1 else ("the sum of all Z", "the sum of all W")
@@ -142,7 +142,7 @@ class _Spectra(NamedTuple):
 
 
 @jax.jit
-def _spectra(system: System, draws: _scope.Distribution, d: jax.Array) -> _Spectra:
+def _spectra(system: System, draws: _coverage.Distribution, d: jax.Array) -> _Spectra:
     frame, weights = _linear.frame(system), draws.weights
     R, D, M, gram, _ = frame.whitened(_linear.stack(system, draws.indices))
     G = jnp.eye(system.p, dtype=M.dtype) if system.G is None else system.G

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxals._methods import Method
 from jaxals._tools import checks
 from jaxals._tools.arithmetic import inner, safe_sqrt, squared
 from jaxals._tools.pytree import is_traced
+from jaxals.methods._method import Method
 from jaxals.sketches import System
-from jaxals.theory import _linear, _scope
+from jaxals.theory import _coverage, _linear
 from jaxals.theory._geometry import cutoff, tabulated
 from jaxals.theory._solution import solution
 
@@ -52,9 +52,9 @@ def matrices(method: Method, system: System, index: Any) -> Matrices:
         system: From `jaxals.sketches`.
         index: The sketch, as `info.index` reports it.
     """
-    _scope.check(method, system)
-    _scope.check_size(system, 1)
-    return _matrices(system, _index(system, index), _scope.first_d(method, system))
+    _coverage.check(method, system)
+    _coverage.check_size(system, 1)
+    return _matrices(system, _index(system, index), _coverage.first_d(method, system))
 
 
 @jax.jit
@@ -83,12 +83,12 @@ def expectations(
     which Lemmas 10 and 11 use. A family that draws fresh sketches needs `key`, and gets the mean
     of `samples` draws.
     """
-    count, d = _scope.checked(method, system, samples), _scope.first_d(method, system)
-    return _expectations(system, _scope.distribution(method, system, d, key, count), d)
+    count, d = _coverage.checked(method, system, samples), _coverage.first_d(method, system)
+    return _expectations(system, _coverage.distribution(method, system, d, key, count), d)
 
 
 @jax.jit
-def _expectations(system: System, draws: _scope.Distribution, d: jax.Array) -> Expectations:
+def _expectations(system: System, draws: _coverage.Distribution, d: jax.Array) -> Expectations:
     left, right, Ws = lax.map(
         lambda i: _factors(system, _linear.parts(system, i), d), draws.indices
     )
@@ -111,10 +111,10 @@ def loss(method: Method, system: System, index: Any, x: Any, z: Any = None) -> j
     It is worked out from S'(Ax - b), so it needs no x*, and costs about one step. `index` is the
     sketch as `info.index` reports it, and `z=None` is zero.
     """
-    _scope.check(method, system)
+    _coverage.check(method, system)
     one = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], _index(system, index))
-    d = _scope.first_d(method, system)
-    draws = _scope.Distribution(one, jnp.ones(1, d.dtype))
+    d = _coverage.first_d(method, system)
+    draws = _coverage.Distribution(one, jnp.ones(1, d.dtype))
     return _mean_loss(system, draws, d, *_iterate(system, x, z))
 
 
@@ -125,22 +125,22 @@ def objective(
 
     The mean is that of `expectations`, but no n x n matrix is formed, so any size will do.
     """
-    count = _scope.checked(method, system, samples, dense=False)
-    d = _scope.first_d(method, system)
-    draws = _scope.distribution(method, system, d, key, count)
+    count = _coverage.checked(method, system, samples, dense=False)
+    d = _coverage.first_d(method, system)
+    draws = _coverage.distribution(method, system, d, key, count)
     return _mean_loss(system, draws, d, *_iterate(system, x, z))
 
 
 @jax.jit
 def _mean_loss(
-    system: System, draws: _scope.Distribution, d: jax.Array, x: jax.Array, z: jax.Array | None
+    system: System, draws: _coverage.Distribution, d: jax.Array, x: jax.Array, z: jax.Array | None
 ) -> jax.Array:
     point = _linear.point(system, x)
 
     def one(index: Any) -> jax.Array:
         sketch = system.select(index)
-        problem = system._problem(system._stored_gram(index, sketch), d)
-        return system._loss(problem, system.residual(sketch, point), z)
+        problem = system.small_problem(system.stored_gram(index, sketch), d)
+        return system.sketched_loss(problem, system.residual(sketch, point), z)
 
     return draws.weights @ lax.map(jax.checkpoint(one), draws.indices)
 
@@ -153,11 +153,11 @@ def lyapunov(
     `x_star=None` is the solution nearest x, which is the same for every iterate of a run. To
     record V along a run, use `metrics.lyapunov`.
     """
-    _scope.check(method, system)
+    _coverage.check(method, system)
     x, z = _iterate(system, x, z)
     x_star = solution(system, x) if x_star is None else x_star
     e = x - checks.vector("x_star", x_star, len(x), x.dtype, "the shape of x")
-    dual = 0 if z is None else _scope.first_d(method, system) * inner(z, system.apply_G(z))
+    dual = 0 if z is None else _coverage.first_d(method, system) * inner(z, system.apply_G(z))
     return inner(e, system.apply_B(e)) + dual
 
 

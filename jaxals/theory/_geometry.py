@@ -6,17 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxals.sketches import System
+from jaxals.sketches import System, _system
 
 
 def check_system(system: Any) -> None:
     """Refuses what is not a system of equations."""
-    if not isinstance(system, System):
-        raise TypeError(
-            "system must come from jaxals.sketches, as in sketches.rows(A, b); "
-            f"got {type(system).__name__}"
-        )
-    if system._one_sided:
+    _system.check_system(system)
+    if system.one_sided:
         raise ValueError(
             "system holds inequalities, and the feasible point that a run reaches depends on its "
             "draws, so there is no x*; follow it with metrics.residual()"

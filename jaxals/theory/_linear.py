@@ -34,7 +34,7 @@ class Parts(NamedTuple):
 
 def point(system: System, x: jax.Array) -> Any:
     """x as its family takes it."""
-    kept = system._recompute(x)
+    kept = system.kept_at(x)
     return x if kept is None else (x, kept)
 
 
@@ -50,7 +50,7 @@ def parts(system: System, index: Any, x: jax.Array | None = None) -> Parts:
     R = tabulated(lambda v: pull(v)[0], system.p, x.dtype).T
     M = system.gram(sketch).astype(x.dtype)
     D = tabulated(direction, system.p, x.dtype)
-    return Parts(R, D, M, system._stored_gram(index, sketch), r)
+    return Parts(R, D, M, system.stored_gram(index, sketch), r)
 
 
 def stack(system: System, indices: Any, x: jax.Array | None = None) -> Parts:
@@ -62,8 +62,8 @@ def multipliers(
     system: System, gram: Any, d: jax.Array, r: jax.Array, z: jax.Array | None = None
 ) -> jax.Array:
     """H(r + dGz) for each column, by the methods' own code, so with their conventions."""
-    problem = system._problem(gram, d)
-    return jax.vmap(lambda r, z: problem.multiplier(r, z, system.G), 1, 1)(r, z)
+    problem = system.small_problem(gram, d)
+    return jax.vmap(lambda r, z: problem.multiplier(problem.reachable(r), z, system.G), 1, 1)(r, z)
 
 
 def dual_metric(system: System) -> jax.Array:

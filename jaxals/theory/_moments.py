@@ -16,11 +16,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxals._methods import Method, State, penalty
 from jaxals._tools import checks
 from jaxals._tools.arithmetic import inner
+from jaxals.methods import _rho
+from jaxals.methods._method import Method, clocks
+from jaxals.methods._state import State
 from jaxals.sketches import System
-from jaxals.theory import _linear, _perron, _scope
+from jaxals.theory import _coverage, _linear, _perron
 from jaxals.theory._geometry import adjoint
 from jaxals.theory._solution import solution
 
@@ -46,20 +48,20 @@ def _step(
     method: Method, system: System, frame: _linear.Frame, sketches: _linear.Parts, d: jax.Array
 ) -> _Step:
     (q, p, n), dtype = sketches.R.shape, sketches.R.dtype
-    dual = p if method.name == "als" else 0
+    dual = p if _coverage.has(method, "z") else 0
     r = jnp.concatenate([sketches.R, jnp.zeros((q, p, dual), dtype), sketches.r[..., None]], 2)
     z = jnp.pad(frame.to_z, ((0, 0), (n, 1))) if dual else None
     V = jax.vmap(lambda gram, r: _linear.multipliers(system, gram, d, r, z))(sketches.gram, r)
     to_w = jnp.broadcast_to(jnp.pad(adjoint(frame.C)[:dual], ((0, 1), (0, 0))), (q, dual + 1, p))
     U = jnp.concatenate([-jnp.asarray(method.relaxation, dtype) * sketches.D, to_w], 1)
     kept = jnp.ones(n + dual + 1, dtype).at[n : n + dual].set(0)
-    return _Step(kept, U, V, _scope.chances(method, system, d))
+    return _Step(kept, U, V, _coverage.chances(method, system, d))
 
 
 def _check(method: Method, system: System) -> None:
-    _scope.check(method, system)
-    _scope.chances(method, system, _scope.first_d(method, system))
-    _scope.check_size(system, system.q or 1)
+    _coverage.check(method, system)
+    _coverage.chances(method, system, _coverage.first_d(method, system))
+    _coverage.check_size(system, system.q or 1)
 
 
 def expected_error(
@@ -91,14 +93,14 @@ def _expected_error(
 ) -> jax.Array:
     frame, n = _linear.frame(system), len(x_star)
     sketches = frame.whitened(_linear.stack(system, jnp.arange(system.q, dtype=jnp.int32), x_star))
-    w = [adjoint(frame.C) @ state.z] if method.name == "als" else []
+    w = [adjoint(frame.C) @ state.z] if _coverage.has(method, "z") else []
     s = jnp.concatenate([frame.error(state.x - x_star), *w, jnp.ones(1, x_star.dtype)])
 
     def advance(X: jax.Array, d: jax.Array) -> tuple[jax.Array, jax.Array]:
         # Through P, since rounding outside its range never decays.
         return _step(method, system, frame, sketches, d)(X), inner(frame.P, X[:n, :n])
 
-    d = penalty.reciprocal(method._clocks(state, steps).rho)
+    d = _rho.reciprocal(clocks(method, state, steps).rho)
     errors = _checkpointed_scan(advance, jnp.outer(s, s.conj()), d)
     return jnp.where(errors < 0, 0, errors)
 
@@ -130,7 +132,7 @@ def exact_rate(method: Method, system: System) -> jax.Array:
     limits apply. A schedule is refused.
     """
     _check(method, system)
-    _scope.require(
+    _coverage.require(
         not callable(method.rho),
         "method has a schedule for rho, whose limit is not known; pass the last penalty as rho, "
         "or use theory.expected_error",
@@ -140,7 +142,7 @@ def exact_rate(method: Method, system: System) -> jax.Array:
 
 @jax.jit
 def _exact_rate(method: Method, system: System) -> jax.Array:
-    frame, d = _linear.frame(system), jnp.where(method.c > 1, 0, _scope.first_d(method, system))
+    frame, d = _linear.frame(system), jnp.where(method.c > 1, 0, _coverage.first_d(method, system))
     sketches = frame.whitened(_linear.stack(system, jnp.arange(system.q, dtype=jnp.int32)))
     kept, U, V, weights = _step(method, system, frame, sketches, d)
     step = _Step(kept[:-1], U[:, :-1], V[..., :-1], weights)

@@ -9,6 +9,8 @@ import pytest
 
 import jaxals
 from jaxals import io, metrics, sampling, sketches
+from jaxals.methods import from_update
+from tests.core.updates import Damped, Landweber, shrunk
 
 
 def interrupt_at(fraction):
@@ -161,3 +163,34 @@ def test_a_diverged_run_is_reported_again_on_resuming(sweep, problem, tmp_path):
         with pytest.warns(RuntimeWarning, match="not finite") as caught:
             sweep(system=system, keep="moments", checkpoint=tmp_path / "sweep.npz")
         assert len(caught) == 1
+
+
+class Fading(Damped):
+    def step(self, sketch, state):
+        return super().step(sketch, state.replace(z=0.5 * state.z))
+
+
+@pytest.mark.parametrize(
+    ("method", "others"),
+    [
+        (from_update(Damped()), [from_update(Damped(0.4)), from_update(Fading()), jaxals.als()]),
+        (shrunk(0.9), [shrunk(0.8), jaxals.als(0.7)]),
+        (Landweber(0.01), [Landweber(0.02)]),
+    ],
+    ids=["update", "subclass", "pytree"],
+)
+def test_a_users_method_resumes_and_is_told_from_another(sweep, tmp_path, method, others):
+    path, given = tmp_path / "sweep.npz", {"method": method, "grid": None}
+    with pytest.raises(KeyboardInterrupt):
+        sweep(**given, checkpoint=path, progress=interrupt_at(0.4))
+    for other in others:
+        with pytest.raises(ValueError, match="differs in: method"):
+            sweep(method=other, grid=None, checkpoint=path)
+    assert_same(sweep(**given, checkpoint=path), sweep(**given))
+
+
+def test_other_random_draws_are_refused(sweep, problem, tmp_path):
+    given = {"system": sketches.gaussian(*problem), "checkpoint": tmp_path / "s.npz", "steps": 0}
+    sweep(**given)
+    with jax.threefry_partitionable(False), pytest.raises(ValueError, match="random draws"):
+        sweep(**given)

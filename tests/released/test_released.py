@@ -22,6 +22,11 @@ with np.load(FILES / "results.npz") as file:
 NEW_DEFAULTS = {("jaxals.lstsq", "rtol"), ("jaxals.solve", "rtol")}
 
 
+def tolerance(name):
+    """Gaussian sketches are drawn in single precision, and versions of JAX round them apart."""
+    return 1e-4 if "gaussian" in name else 1e-10
+
+
 def joined(history):
     return np.hstack([np.reshape(history[k], (len(history[k]), -1)) for k in sorted(history)])
 
@@ -30,7 +35,7 @@ def joined(history):
 def test_trajectories_and_the_keys_of_the_memory(run):
     state, history = cases.trajectory(run)
     assert sorted(state.memory) == INTERFACE["memory"][run]
-    close(joined(history), RESULTS[run])
+    close(joined(history), RESULTS[run], tolerance(run))
 
 
 @pytest.mark.parametrize("run", cases.SAVED)
@@ -46,7 +51,7 @@ def test_a_checkpoint_resumes(name, tmp_path):
     done = io.describe(path)["done"]
     sweep = jaxals.sweep(**cases.SWEEPS[name][0](), checkpoint=path, progress=seen.append)
     assert seen[0] == done
-    close(cases.results(sweep), RESULTS[f"sweep-{name}"])
+    close(cases.results(sweep), RESULTS[f"sweep-{name}"], tolerance(name))
 
 
 def test_every_call_still_binds_as_it_did():
@@ -67,3 +72,37 @@ def test_every_call_still_binds_as_it_did():
 def test_fields_keep_their_order(name):
     fields = dataclasses.fields(getattr(jaxals, name))
     assert [field.name for field in fields if not field.kw_only] == INTERFACE["fields"][name]
+
+
+def _refusals():
+    rows, columns = cases.system_of("sparse_rows"), cases.system_of("columns")
+    shifted = {"record": jaxals.metrics.error(np.arange(5.0))}
+
+    def functions(rate=0.5, rule=cases.Backwards):
+        return {"method": jaxals.als(lambda k: 1 + rate * k, sampler=rule(2))}
+
+    class Backwards(cases.Backwards):
+        def draw(self, system, tick):
+            return (super().draw(system, tick) + (tick.count > 3)) % system.q
+
+    yield "rows", {"system": rows.replace(b=np.nextafter(rows.b, 9))}, "data"
+    yield "rows", {"method": jaxals.ps(0.7, 1.1)}, "method"
+    yield "rows", {"method": jaxals.als(0.7, 1.2)}, "method"
+    yield "rows", {"method": jaxals.als(0.7, 1.1, jaxals.sampling.cyclic())}, "method"
+    yield "rows", shifted, "record"
+    yield "rows", {"x0": None}, "x0"
+    yield "rows", {"seeds": 3}, "seeds"
+    yield "columns", {"system": columns.replace(b=1.01 * columns.b)}, "data"
+    yield "extended", shifted, "record"
+    yield "custom", {"method": jaxals.als(jaxals.schedule([0, 5], [1, 8]))}, "method"
+    yield "functions", functions(rate=0.6), "method"
+    yield "functions", functions(rule=Backwards), "method"
+    yield "functions", {"record": lambda system, state: state.x}, "record"
+
+
+def test_a_checkpoint_is_still_refused_by_another_sweep(tmp_path):
+    for name, change, named in _refusals():
+        path = Path(shutil.copy(FILES / f"checkpoint-{name}.npz", tmp_path))
+        with pytest.raises(ValueError, match=f"another sweep, which differs in: .*{named}"):
+            jaxals.sweep(**cases.SWEEPS[name][0]() | change, checkpoint=path)
+        assert path.read_bytes() == (FILES / path.name).read_bytes()

@@ -1,0 +1,68 @@
+"""What a stretch of steps knows before it starts."""
+
+from typing import NamedTuple
+
+import jax
+
+from jaxals._matrices import Matrix
+from jaxals._tools.pytree import Tree
+from jaxals.methods import Update, _rho, _step
+from jaxals.methods._method import Clock, Method, composed
+from jaxals.methods._sketch import Prepared, prepare
+from jaxals.methods._state import Memory, State
+from jaxals.sampling import Tick
+from jaxals.sketches import System
+
+Iterate = tuple[jax.Array, jax.Array, Memory]  # x, z and the memory: what depends on the data
+
+
+class Plan(NamedTuple):
+    """For each step: the sampler's draw, 1/rho, and the clock."""
+
+    drawn: Tree
+    d: jax.Array
+    clock: Clock
+
+
+class Rule(NamedTuple):
+    """What all steps share: the update with its parts, the system, and the key of the run."""
+
+    update: Update
+    system: System
+    key: jax.Array
+
+    def state(self, iterate: Iterate, clock: Clock) -> State:
+        """An iterate as a whole state."""
+        return State(*iterate[:2], clock.rho, self.key, clock.count, clock.laps, iterate[2])
+
+    def step(self, iterate: Iterate, prepared: Prepared, clock: Clock) -> tuple[Iterate, Tree]:
+        """The next iterate, and the u with x+ = x - B^-1 A'S u, or None if there is none."""
+        state = self.state(iterate, clock)
+        after, u = _step.take(self.update, _step.sketch_at(self.system, prepared, state), state)
+        return (after.x, after.z, after.memory), u
+
+
+def plan_of(method: Method, system: System, key: jax.Array, clock: Clock) -> Plan:
+    """The plan of one step."""
+    d = _rho.reciprocal(clock.rho)
+    return Plan(method.sampler.draw(system, Tick(key, clock.count, clock.laps, d)), d, clock)
+
+
+def eager(system: System) -> System:
+    """The system with matrices that read their rows when a sketch is selected."""
+
+    def is_matrix(node: Tree) -> bool:
+        return isinstance(node, Matrix)
+
+    return jax.tree.map(lambda a: a.eager() if is_matrix(a) else a, system, is_leaf=is_matrix)
+
+
+@jax.jit
+def first_step(method: Method, system: System) -> tuple[Tree, jax.Array | None]:
+    """What a step reads, and the u of `Rule.step`. Only their shapes are wanted."""
+    system = eager(system)
+    state, update = method.init(system, jax.random.key(0)), composed(method, system)
+    drawn, d, clock = plan_of(method, system, state.key, Clock(state.rho, state.count, state.laps))
+    index = _step.choose(method.sampler, drawn, _step.Scores(update, system, state, d, None))
+    prepared, iterate = prepare(system, index, d), (state.x, state.z, state.memory)
+    return (drawn, prepared), Rule(update, system, state.key).step(iterate, prepared, clock)[1]

@@ -1,0 +1,113 @@
+"""The quick way to run a `Method`: whatever does not depend on x is worked out a chunk ahead."""
+
+from collections.abc import Callable
+
+import jax
+from jax import lax
+
+from jaxals._run import grouped, grouped_reverse, tracked_residuals
+from jaxals._run.chunks import CHUNK_STEPS, REVERSE_BYTES, Carry, Iteration, Look, Runner
+from jaxals._run.plan import Plan, Rule, first_step, plan_of
+from jaxals._run.stretch import Course, stretch
+from jaxals._tools.pytree import Tree, at, nbytes, static
+from jaxals.methods._fit import conformed
+from jaxals.methods._kept import paired, refreshed
+from jaxals.methods._method import Clock, Method, clocks, composed
+from jaxals.methods._state import State
+from jaxals.sketches import System
+
+_CHUNK_BYTES = 2**20  # what a chunk reads ahead should stay in cache
+_FEW_STEPS = 128  # with fewer, starting a chunk costs more than missing the cache
+
+
+def has_own_step(method: Iteration) -> bool:
+    """Tells whether a method's steps are other than those that its fields describe."""
+    return type(method).step is not Method.step
+
+
+def runner_of(method: Iteration, system: System, steps: int) -> Runner:
+    """The runner for a method, with the tables that pay for themselves in `steps` steps."""
+    system = system.with_tables()
+    if not isinstance(method, Method) or has_own_step(method):
+        return Runner(method, system)
+    coupling = tracked_residuals.coupling(method, system, steps)
+    return Planned(method, system, coupling, grouped.applies(method, system))
+
+
+class Planned(Runner):
+    """A method on a system, with what the fast paths find out once.
+
+    Attributes:
+        coupling: How each sketch's move changes every residual, for rules that look at all q.
+        groupable: Whether the steps can be taken several at a time.
+        lanes: How many trajectories share these draws through an enclosing `vmap`.
+    """
+
+    method: Method
+    coupling: jax.Array | None
+    groupable: bool = static()
+    lanes: int = static(default=1)
+
+    @property
+    def _grouped_alone(self) -> bool:
+        return self.groupable and grouped.pays(self.system, 1, CHUNK_STEPS)
+
+    def begun(self, state: State, steps: int) -> State:
+        state = conformed(self.method, self.system, state)
+        # The state may have come from other data, so a kept residual is marked as due.
+        return state.replace(x=state.x) if steps and self.system.keeps_vector else state
+
+    def sink(self) -> jax.Array | None:
+        return self.system.dense_rows if self._grouped_alone else None
+
+    def policy(self, length: int) -> Callable[..., bool] | None:
+        # Storing r and z saves a second forward run, where they take no more room than x.
+        small = self.lanes == 1 and 2 * length <= self.system.A.shape[1]
+        return grouped_reverse.KEEP_PATH if small and self._grouped_alone else None
+
+    def side_by_side(self, lanes: int, varied: list[tuple[str, ...]]) -> Runner | None:
+        sampler = self.method.sampler
+        drawing = {"sampler", "rho", "c"} if sampler.follows_rho else {"sampler"}
+        apart = sampler.is_adaptive or any(path[1] in drawing for path in varied)
+        return None if apart else self.replace(lanes=lanes)
+
+    def step_bytes(self, state: State) -> tuple[int, int]:
+        method, system = self.method, self.system
+        prepared, u = jax.eval_shape(first_step, method, system)
+        read = held = nbytes(prepared)
+        if method.sampler.table_budget(system):
+            read += nbytes(system.A if self.coupling is None else system.b)
+        passes_over_x = (u is None and method.bounds is None) or method.average is not None
+        return held, read + (nbytes(state) if passes_over_x or method.momentum_rule else 0)
+
+    def chunk_length(self, state: State) -> int:
+        each = self.step_bytes(state)[0]
+        most = min(CHUNK_STEPS, REVERSE_BYTES // each)
+        # An adaptive rule reads nothing ahead, and pays for a product with A in each chunk.
+        cached = most if self.method.sampler.is_adaptive else max(_FEW_STEPS, _CHUNK_BYTES // each)
+        if self.lanes == 1 and self._grouped_alone:
+            cached = max(cached, len(state.x) // 2)  # rows are read in place, so as `policy` likes
+        return max(4, min(most, cached))
+
+    def chunk(self, stretches: int, length: int, look: Look, carry: Carry) -> tuple[Carry, Tree]:
+        method, system, steps = self.method, self.system, stretches * length
+        state, sink = carry
+        times = clocks(method, state, steps)
+        before = jax.tree.map(lambda leaf: leaf[:-1], times)
+        plan = jax.vmap(lambda clock: plan_of(method, system, state.key, clock))(before)
+        plans = jax.tree.map(lambda leaf: leaf.reshape(stretches, length, *leaf.shape[1:]), plan)
+        ends = jax.tree.map(lambda leaf: leaf[length::length], times)
+        rule = Rule(composed(method, system), system, state.key)
+
+        def one(course: Course, ahead: tuple[Plan, Clock]) -> tuple[Course, Tree]:
+            take = stretch(self.groupable, self.lanes)
+            course = take(rule, method.sampler, self.coupling, course, ahead[0])
+            return course, look(rule.state(course.iterate, ahead[1]))
+
+        state, tracked = refreshed(system, state, steps), None
+        if self.coupling is not None:
+            fixed, x = lax.stop_gradient((system, paired(system, state)))
+            tracked = fixed.all_residuals(x)
+        first = Course((state.x, state.z, state.memory), tracked, sink)
+        last, records = lax.scan(one, first, (plans, ends))
+        return (rule.state(last.iterate, at(times, steps)), last.sink), records

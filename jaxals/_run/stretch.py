@@ -1,0 +1,94 @@
+"""The innermost loop: a stretch of steps whose draws and penalties are known."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxals._run import grouped, grouped_reverse
+from jaxals._run.plan import Iterate, Plan, Rule, eager
+from jaxals._tools.derivatives import differentiated_as
+from jaxals._tools.pytree import Tree, at
+from jaxals.methods._sketch import prepare
+from jaxals.methods._step import Scores, choose
+from jaxals.sampling import Sampler
+
+
+class Course(NamedTuple):
+    """What passes from one stretch to the next.
+
+    Attributes:
+        iterate: x, z and the memory.
+        tracked: Every residual, for rules that look at all q.
+        sink: For grouped steps, an equal of A. Nothing reads its value, but reverse mode carries
+            its cotangent, and so can sum the gradient for A in place.
+    """
+
+    iterate: Iterate
+    tracked: jax.Array | None
+    sink: jax.Array | None
+
+
+@functools.cache
+def stretch(groupable: bool, lanes: int) -> Callable[..., Course]:
+    """The function (rule, sampler, coupling, course, plan) -> course."""
+
+    def fast(rule: Rule, sampler: Sampler, coupling: Tree, course: Course, plan: Plan) -> Course:
+        if sampler.is_adaptive:
+            return _choosing(rule, sampler, coupling, course, plan)[0]
+        if groupable and grouped.pays(rule.system, lanes, len(plan.d)):
+            x, z, _ = course.iterate
+            take = grouped.side_by_side if lanes > 1 else grouped.alone
+            x, z = take(rule, x, z[0], grouped.in_groups(rule.system, plan, lanes))[:2]
+            return course._replace(iterate=(x, z[None], {}))
+        # A stored block is read when its turn comes; copying it ahead would only cost time.
+        ahead = rule.system.p == 1 or rule.system.q is None
+        return course._replace(iterate=_following(rule, course.iterate, plan, ahead))
+
+    def plain(rule: Rule, sampler: Sampler, coupling: Tree, course: Course, plan: Plan) -> Course:
+        if sampler.is_adaptive:
+            chosen, indices = _choosing(*lax.stop_gradient((rule, sampler, coupling, course, plan)))
+            course, plan = course._replace(tracked=chosen.tracked), plan._replace(drawn=indices)
+        x, z, _ = course.iterate
+        if groupable and grouped.pays(rule.system, 1, len(plan.d)) and not jnp.iscomplexobj(x):
+            groups = grouped.in_groups(rule.system, plan, 1)
+            x, z, sink = grouped_reverse.take(rule, course.sink, x, z[0], groups)
+            return Course((x, z[None], {}), course.tracked, sink)
+        rule = rule._replace(system=eager(rule.system))
+        return course._replace(iterate=_following(rule, course.iterate, plan, ahead=True))
+
+    return differentiated_as(plain, fast)
+
+
+def _following(rule: Rule, iterate: Iterate, plan: Plan, ahead: bool) -> Iterate:
+    """Steps along given indices."""
+    read = functools.partial(prepare, rule.system)
+
+    def step(iterate: Iterate, given: Tree) -> tuple[Iterate, None]:
+        return rule.step(iterate, given[0] if ahead else read(*given[0]), given[1])[0], None
+
+    sketches = jax.vmap(read)(plan.drawn, plan.d) if ahead else (plan.drawn, plan.d)
+    return lax.scan(step, iterate, (sketches, plan.clock))[0]
+
+
+def _choosing(
+    rule: Rule, sampler: Sampler, coupling: jax.Array, course: Course, plan: Plan
+) -> tuple[Course, Tree]:
+    """Steps under an adaptive rule. Also returns the indices that it chose."""
+    update, system, _ = rule
+
+    def step(carry: tuple[Iterate, Tree], now: Plan) -> tuple[Tree, Tree]:
+        iterate, tracked = carry
+        scores = Scores(update, system, rule.state(iterate, now.clock), now.d, tracked)
+        index = choose(sampler, now.drawn, scores)
+        iterate, u = rule.step(iterate, prepare(system, index, now.d), now.clock)
+        if tracked is not None:
+            effects = at(coupling, index)
+            tracked += u[0] * effects[0] if system.p == 1 else jnp.tensordot(u, effects, 1)
+        return (iterate, tracked), index
+
+    (iterate, tracked), indices = lax.scan(step, (course.iterate, course.tracked), plan)
+    return Course(iterate, tracked, course.sink), indices

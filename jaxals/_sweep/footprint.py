@@ -1,0 +1,76 @@
+"""What tracing one trajectory shows: its shapes, its cost, and what its functions close over."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+
+from jaxals._run.chunks import CHUNK_STEPS
+from jaxals._sweep.kernel import Job
+from jaxals._sweep.tasks import Cost
+from jaxals._tools.pytree import is_traced, nbytes
+from jaxals.methods._state import State
+
+
+class Footprint(NamedTuple):
+    """The shapes of one state and of one record.
+
+    `traced` tells whether the sweep is part of an enclosing `jit`, `vmap` or `grad`.
+    """
+
+    state: State
+    record: Any
+    traced: bool
+
+    @classmethod
+    def of(cls, job: Job, points: dict[str, Any]) -> "Footprint":
+        """Traces the start of one trajectory."""
+        program, (state, record) = jax.make_jaxpr(_first, return_shape=True)(job, points)
+        # Under `jit` any new operation is traced, even if every argument is a constant.
+        traced = is_traced((job, points, program.consts, jnp.copy(job.key)))
+        return cls(state, record, traced)
+
+    def cost(self, job: Job, steps: int) -> Cost:
+        """Estimates, on the high side, what one trajectory takes."""
+        ahead, read = (size + 256 for size in job.runner.step_bytes(self.state))
+        scratch, looking = _record_cost(job, self.state)
+        # Beside the states in and out: the loop's carry, the host's copy, and a chunk's plan.
+        held = 8 * nbytes(self.state) + 2**14
+        if job.side_by_side:
+            held, scratch = held + scratch + min(steps, CHUNK_STEPS) * ahead, 0
+        # Records are joined, fetched, and turned into deviations in double precision.
+        entries = sum(leaf.size for leaf in jax.tree.leaves(self.record))
+        return Cost(
+            held, scratch, 3 * nbytes(self.record) + 16 * entries, read + looking // job.every
+        )
+
+
+@jax.jit
+def _first(job: Job, points: dict[str, Any]) -> Any:
+    one = jax.tree.map(lambda values: values[:1], points)
+    raw = jax.tree.map(lambda leaf: leaf[0, 0], job.start(one, jnp.zeros(1, jnp.uint32)))
+    return raw, _look(job, raw)
+
+
+@jax.jit
+def _look(job: Job, state: State) -> Any:
+    recorded = None if job.record is None else job.record(job.runner.system, job.typed(state))
+    return jax.tree.map(jnp.asarray, recorded)
+
+
+def _record_cost(job: Job, state: State) -> tuple[int, int]:
+    """Bytes for the temporaries of one record, and the bytes that it reads."""
+    program = _look.trace(job, state).jaxpr.jaxpr
+    own = set(program.invars[-len(jax.tree.leaves(state)) :])
+    largest = read = 0
+
+    def size(variables: Any) -> int:
+        return nbytes([v.aval for v in variables if hasattr(v.aval, "dtype")])
+
+    for equation in program.eqns:
+        given = [v for v in equation.invars if not isinstance(v, core.Literal)]
+        if own.intersection(given):
+            own.update(equation.outvars)
+            largest, read = max(largest, size(equation.outvars)), max(read, size(given))
+    return 2 * largest, read

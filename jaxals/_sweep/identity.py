@@ -1,0 +1,102 @@
+"""Digests of all that decides a sweep's result, the same in every process and every release.
+
+A built-in part is identified by what it is, which is its class and its fields, and by what it
+draws. A user's code has no value to compare, so it is traced, apart from the library's own.
+"""
+
+import dataclasses
+import hashlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from jaxals._archive import on_host
+from jaxals._matrices import Matrix
+from jaxals._sweep import devices, user_code
+from jaxals._sweep.kernel import Job
+from jaxals._tools.pytree import PyTree, Tree, children, is_built_in, is_key
+from jaxals.methods._method import Method
+from jaxals.methods._state import State
+from jaxals.sampling import Tick
+
+METHOD = "method, sampler, schedule or family"
+
+
+def identity(job: Job, axes: dict[str, Any], state: State, **sizes: Any) -> dict[str, Any]:
+    """A digest or a plain value for each argument. `state` gives the shapes of one state."""
+    method, system, record = job.runner.method, job.runner.system, job.record
+    state = jax.eval_shape(job.typed, state)
+    return sizes | {
+        "data": digest(*_contents(system)),
+        METHOD: digest(*_contents(method), *user_code.of_step(method, system, state)),
+        "record": digest(*_contents(record), *user_code.of_record(record, system, state)),
+        "random draws": digest(*jax.tree.leaves(_first_draws(job))),
+        **of_start(job, axes),
+    }
+
+
+def of_start(job: Job, axes: dict[str, Any]) -> dict[str, str]:
+    """The digests of the arguments that are plain arrays."""
+    return {
+        "key": digest(job.key, str(job.key_type)),
+        "grid": digest(*axes, *axes.values()),
+        "x0": digest(job.x0),
+        "z0": digest(job.z0),
+    }
+
+
+def digest(*items: Any) -> str:
+    """SHA-256 of texts and arrays, with their shapes and types."""
+    total = hashlib.sha256()
+    for item in items:
+        if isinstance(item, str | None):
+            total.update(repr(item).encode())
+        else:
+            array = on_host(devices.gathered(item))
+            total.update(f"{array.dtype}{array.shape}".encode())
+            total.update(np.ravel(array).view(np.uint8).data)
+    return total.hexdigest()
+
+
+def _contents(node: Tree) -> Iterator[Any]:
+    """What a part is. Whatever follows from the rest is left out: its rounding may vary."""
+    if isinstance(node, Matrix):  # however it is stored
+        host = jax.tree.map(devices.gathered, node).to_host()
+        yield from (host.data, host.indices, host.indptr) if scipy.sparse.issparse(host) else [host]
+        yield str(node.shape)
+    elif jax.tree_util.all_leaves([node]):
+        yield node
+    elif isinstance(node, PyTree) and is_built_in(type(node)):
+        yield type(node).__name__
+        for field in dataclasses.fields(node):  # type: ignore[arg-type]
+            value = getattr(node, field.name)
+            # A field at None is left out, so a later release can add one. A budget changes nothing.
+            if value is not None and not field.metadata.get("derived") and field.name != "memory":
+                yield field.name
+                yield from [repr(value)] if field.metadata.get("static") else _contents(value)
+    else:
+        for name, child in children(node).items():
+            if name != "sketch_tables" and child is not None:
+                yield str(name)
+                yield from _contents(child)
+
+
+@jax.jit
+def _first_draws(job: Job) -> Tree:
+    """What the first steps draw. Of a real number only the sign counts, as the rest may round."""
+    method, system = job.runner.method, job.runner.system
+    first = job.first({}, jnp.uint32(0))
+    found = [jax.random.bits(job.seed_key(jnp.uint32(0)), (3,), jnp.uint32)]
+    if isinstance(method, Method) and isinstance(first, State):
+        tick = Tick(first.key, first.count, first.laps, 1 / first.rho)
+        counts = jnp.arange(4, dtype=first.count.dtype)
+        found.append(
+            jax.vmap(lambda k: method.sampler.draw(system, tick._replace(count=k)))(counts)
+        )
+    return jax.tree.map(
+        lambda a: a if is_key(a) or not jnp.issubdtype(a.dtype, jnp.inexact) else a.real > 0, found
+    )

@@ -1,0 +1,119 @@
+"""Checkpoints whose header has a "fingerprint" in place of an "identity".
+
+Its digests of the method and the record hash the traced code of the release that wrote them, so
+they cannot be computed again. The header's settings say what the built-in parts were. Whatever
+they leave open is decided by running some of the finished work again.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxals._sweep import user_code
+from jaxals._sweep.identity import METHOD, digest, of_start
+from jaxals._sweep.kernel import Job
+from jaxals._sweep.partial_results import PartialResults
+from jaxals._tools.pytree import Tree, children
+from jaxals.sketches import System
+from jaxals.sketches._general import Formed
+from jaxals.sketches._rows import Rows
+
+
+@dataclasses.dataclass(frozen=True)
+class Older:
+    """A sweep, to be compared with such a checkpoint.
+
+    `repeat(point, first_seed, seeds, steps)` runs a part of the sweep, for one grid point.
+    """
+
+    job: Job
+    axes: dict[str, Any]
+    settings: dict[str, Any]
+    repeat: Callable[..., PartialResults]
+
+    def differences(self, header: dict[str, Any]) -> list[str]:
+        """The arguments that the header alone shows to differ."""
+        marks, then = header.get("fingerprint", {}), header["settings"]
+        ours = {name: self.settings[name] for name in ("steps", "seeds", "every", "keep")}
+        ours |= of_start(self.job, self.axes)
+        changed = [name for name in ours if ours[name] != marks.get(name)]
+        if self._data_differ(header) and not self._may_round_differently(header):
+            changed.insert(0, "data")
+        apart = {name for name in then | self.settings if then.get(name) != self.settings.get(name)}
+        if apart - {*ours, "record", "key.generator", "sampler.memory"}:
+            changed.append(METHOD)
+        return changed + ["record"] * ("record" in apart)
+
+    def unrepeated(self, header: dict[str, Any], saved: PartialResults) -> list[str]:
+        """What may differ, if running saved work again gives other numbers."""
+        last, whole, every, runner = saved.last, saved.whole, saved.every, self.job.runner
+        assert last is not None
+        suspects = ["data"] * self._data_differ(header)
+        suspects += [METHOD] * user_code.is_present((runner.method, runner.system))
+        # A wrong record shows at once; other code, or other data, may show at any step.
+        most = whole.steps if suspects else every
+        agree = True
+
+        # These seeds of the first point have all their records from `first` on, and no others do.
+        seeds, steps, first = last.seeds.stop, last.steps.stop, 0
+        if last.points.start:
+            seeds, steps = whole.seeds, whole.steps
+        elif last.seeds.start and saved.final is not None:
+            steps = whole.steps
+        elif last.seeds.start and min(most, whole.steps) // every > steps // every:
+            seeds, steps, first = last.seeds.start, whole.steps, steps // every + 1
+        if self.job.record is not None:
+            again = self.repeat(0, 0, seeds if saved.final is None else 1, min(steps, most))
+            kept = [a[0] for a in saved.means] + [a[0, 0] for a in saved.values]
+            found = [a[0] for a in again.means] + [a[0, 0] for a in again.values]
+            agree = all(
+                _near(a[first : len(b)], b[first:]) for a, b in zip(kept, found, strict=True)
+            )
+        if suspects and saved.pending is not None:
+            again = self.repeat(last.points.start, last.seeds.start, 1, last.steps.stop, keep="all")
+            agree &= _same_run(saved.pending, again.final)
+        if suspects and saved.final is not None and steps == whole.steps:
+            agree &= _same_run(saved.final, self.repeat(0, 0, 1, steps).final)
+        return [] if agree else [" or ".join([*suspects, *["record"] * bool(self.job.record)])]
+
+    def _data_differ(self, header: dict[str, Any]) -> bool:
+        found = digest(*_leaves(self.job.runner.system, outermost=True))
+        return found != header.get("fingerprint", {}).get("data")
+
+    def _may_round_differently(self, header: dict[str, Any]) -> bool:
+        """Whether the digest of the data takes in computed numbers, from another version of JAX."""
+        system = self.job.runner.system
+        fields = dataclasses.fields(system)  # type: ignore[arg-type]
+        derived = {field.name for field in fields if field.metadata.get("derived")}
+        computed = bool(derived - {"sketch_tables", "nonzero_rows"})
+        return computed and header["versions"].get("jax") != jax.__version__
+
+
+def _leaves(node: Tree, outermost: bool = False) -> list[Any]:
+    """The leaves that a system had in that release."""
+    if not isinstance(node, System):
+        return jax.tree.leaves(node)
+    dropped = {"sketch_tables"} if outermost else set()
+    dropped |= (
+        {"S"} if isinstance(node, Formed) else set() if user_code.is_present(node) else {"cov"}
+    )
+    leaves = [a for name, v in children(node).items() if name not in dropped for a in _leaves(v)]
+    if isinstance(node, Rows):
+        leaves[-1] = jnp.where(node.nonzero_rows, node.b, 0)
+    return leaves
+
+
+def _same_run(saved: Tree, again: Tree) -> bool:
+    return _near(saved.x[0, 0], again.x[0, 0]) and _near(saved.rho[0, 0], again.rho[0, 0])
+
+
+def _near(a: np.ndarray, b: np.ndarray) -> bool:
+    """Equal up to the rounding of Gaussian sketches, which are drawn in single precision."""
+    if a.dtype.kind not in "fc":
+        return np.array_equal(a, b)
+    size = np.abs(a[np.isfinite(a)]).max(initial=0)
+    return np.allclose(a, b, rtol=0, atol=1e-4 * size, equal_nan=True)

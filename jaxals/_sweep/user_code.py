@@ -1,0 +1,177 @@
+"""What a user's code computes, as its traced operations and constants.
+
+Each function is traced by itself, with stand-ins for the sketch and the scores, so that a change
+to the library's own code does not change the result.
+"""
+
+import re
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from jaxals._run import Iteration, has_own_step
+from jaxals._tools.pytree import Tree, children, is_built_in
+from jaxals.methods import Sketch
+from jaxals.methods._kept import paired
+from jaxals.methods._method import Method
+from jaxals.methods._state import State
+from jaxals.sampling import Tick
+from jaxals.sketches import System
+
+# These options of an operation change at most its rounding, as other devices would.
+_INCIDENTAL = re.compile("^name$|^precision$|sharding|mesh|layouts|device|^accuracy$")
+_CALLS = ("jit", "custom_jvp_call", "custom_vjp_call")
+
+
+def is_present(node: Tree) -> bool:
+    """Tells whether a part holds a function, or is of a class, that the package does not define."""
+    if node is None or jax.tree_util.all_leaves([node]):
+        return False
+    known = is_built_in(type(node)) or type(node) in (tuple, list, dict)
+    return not known or any(map(is_present, children(node).values()))
+
+
+def of_record(record: Tree, system: System, state: State) -> Iterator[Any]:
+    """The program of a record, unless it is built in."""
+    if is_present(record):
+        yield from _program(lambda record, *given: record(*given), record, system, state)
+
+
+def of_step(method: Iteration, system: System, state: State) -> Iterator[Any]:
+    """The programs of whichever of the method, its parts and the family are not built in."""
+    if not isinstance(method, Method) or type(method).init is not Method.init:
+        yield from _program(lambda m, s: m.init(s, jax.random.key(0)), method, system)
+    if not isinstance(method, Method) or has_own_step(method):
+        yield from _program(lambda m, *given: m.step(*given)[0], method, system, state)
+        return
+    tick = Tick(state.key, state.count, state.laps, state.rho)
+    drawn = jax.eval_shape(lambda m, *given: m.sampler.draw(*given), method, system, tick)
+    index = drawn if system.q is None else jax.ShapeDtypeStruct((), jnp.int32)
+    if is_present(method.rho):
+        yield from _program(lambda rho, k: rho(k), method.rho, state.count)
+    if is_present(method.sampler):
+        yield from _program(_sampling, method.sampler, system, tick)
+    if is_present(system):
+        yield from _program(_sketching, system, index, state)
+    if is_present(method.update):
+        yield from _program(_updating, method.update, system, index, state, method.relaxation)
+
+
+def _sampling(sampler: Tree, system: System, tick: Tick) -> Tree:
+    return sampler.choose(system, sampler.draw(system, tick), _Scores(system, tick.d))
+
+
+def _sketching(system: System, index: Tree, state: State) -> Tree:
+    drawn = system.draw(state.key) if system.q is None else None
+    if is_built_in(type(system)):  # only its draw is the user's
+        return drawn
+    x, sketch = paired(system, state), system.select(index)
+    parts = system.residual(sketch, x), system.gram(sketch), system.move(sketch, x, state.z)
+    return drawn, parts, system.apply_B(state.x), system.q or 0, system.one_sided
+
+
+def _updating(update: Tree, system: System, index: Tree, state: State, relaxation: Tree) -> Tree:
+    memory = update.init(system, state.x)
+    sketch = _Sketch(system, index, state.rho, None, None, relaxation)  # type: ignore[arg-type]
+    state = state.replace(memory={name: state.memory[name] for name in memory})
+    after = update.step(sketch, state)
+    # A built-in `loss` is the library's code, and follows from `without`.
+    own = not is_built_in(next(kind for kind in type(update).__mro__ if "loss" in vars(kind)))
+    loss = update.loss(sketch, state, state.z) if own else None
+    return memory, after.x, after.z, after.memory, loss, dict.fromkeys(update.without, 0)
+
+
+def _stand_in(tag: int, shape: tuple[int, ...], dtype: Any, *arguments: Tree) -> jax.Array:
+    """An array that tells, in a traced program, which operation was given which arguments."""
+    total = jnp.full(shape, tag, dtype)
+    for argument in jax.tree.leaves(arguments):
+        total = total * tag + jnp.sum(argument).real.astype(dtype)
+    return total
+
+
+class _Sketch(Sketch):
+    def residual(self, x: Tree) -> jax.Array:
+        return _stand_in(2, (self.system.p,), self.system.b.dtype, x)
+
+    def solve(self, r: Tree, z: Tree = None, least: Tree = 0) -> jax.Array:
+        return _stand_in(3, (self.system.p,), self.system.b.dtype, r, z, least)
+
+    def move(self, x: Tree, u: Tree) -> jax.Array:
+        return _stand_in(5, self.system.A.shape[1:], self.system.b.dtype, x, u)
+
+    def apply_G(self, z: Tree) -> jax.Array:
+        return _stand_in(7, (self.system.p,), self.system.b.dtype, z)
+
+    def loss(self, r: Tree, z: Tree = None, least: Tree = 0) -> jax.Array:
+        return _stand_in(11, (), self.d.dtype, r, z, least)
+
+
+class _Scores:
+    def __init__(self, system: System, d: jax.Array) -> None:
+        self.system, self.dtype = system, d.dtype
+
+    def losses(self, indices: Tree = None, tag: int = 13) -> jax.Array:
+        count = self.system.q if indices is None else len(jax.tree.leaves(indices)[0])
+        return _stand_in(tag, (count or 1,), self.dtype, indices)
+
+    def distances(self, indices: Tree = None) -> jax.Array:
+        return self.losses(indices, 17)
+
+
+def _program(function: Callable[..., Tree], *arguments: Tree) -> Iterator[Any]:
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    yield from (jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(shapes))
+    # An input is known by its name, so one that the code does not read makes no difference.
+    names = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(arguments)]
+    yield from _listing(traced, names)
+
+
+def _listing(program: Any, inputs: list[str]) -> list[Any]:
+    lines: list[Any] = []
+    results = _follow(program, inputs, lines)
+    return lines + results
+
+
+def _follow(program: Any, inputs: list[Any], lines: list[Any]) -> list[Any]:
+    """Adds a program's operations to `lines`, and returns the names of its results.
+
+    Calls are written out in place, since versions of JAX differ in what they wrap in one.
+    """
+    jaxpr = getattr(program, "jaxpr", program)
+    consts = getattr(program, "consts", None) or ["constant"] * len(jaxpr.constvars)
+    names = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
+
+    def named(variables: Any) -> list[Any]:
+        return [v.val if isinstance(v, core.Literal) else names[v] for v in variables]
+
+    for equation in jaxpr.eqns:
+        if equation.primitive.name in _CALLS:
+            body = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
+            results = _follow(body, named(equation.invars), lines)
+        else:
+            lines += [equation.primitive.name, *named(equation.invars)]
+            for name, value in sorted(equation.params.items()):
+                if value is not None and not _INCIDENTAL.search(name):
+                    lines += [name, *_option(value)]
+            results = [f"{len(lines)}.{place}" for place in range(len(equation.outvars))]
+        names.update(zip(equation.outvars, results, strict=True))
+    return named(jaxpr.outvars)
+
+
+def _option(value: Any) -> Iterator[Any]:
+    """An operation's option. Its printed form would omit constants, and hold addresses."""
+    if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
+        count = len(getattr(value, "jaxpr", value).invars)
+        yield from _listing(value, [f"argument {place}" for place in range(count)])
+    elif isinstance(value, tuple | list):
+        yield f"{len(value)} items"
+        for item in value:
+            yield from _option(item)
+    elif isinstance(value, np.ndarray | jax.Array):
+        yield value
+    elif not callable(value) and not hasattr(value, "call_wrapped"):
+        yield re.sub(r"0x[0-9a-f]+", "", repr(value))

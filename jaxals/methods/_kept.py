@@ -1,0 +1,52 @@
+"""The vector that some families keep beside x, such as the residual Ax - b of `columns`."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxals._tools.batching import largest
+from jaxals.methods._parts import Part
+from jaxals.methods._sketch import Sketch
+from jaxals.methods._state import STALE, Memory, State
+from jaxals.sketches import System
+
+
+class KeptVector(Part):
+    """Holds it as "kept". One that follows from x has an "age": the steps since it was fresh."""
+
+    owns: ClassVar = ("kept", "age")
+
+    def start(self, system: System, x: jax.Array) -> Memory:
+        if (kept := system.kept_at(x)) is None:
+            return {"kept": system.kept_start()}
+        return {"kept": kept, "age": jnp.int32(STALE)}
+
+    def around(self, sketch: Sketch, state: State, own: Memory) -> tuple[State, Memory]:
+        after = self.inner.step(sketch, state)
+        return after, own | {"kept": sketch._settled(after.x)[1]}
+
+
+def paired(system: System, state: State) -> jax.Array | tuple[jax.Array, jax.Array]:
+    """x as its family takes it."""
+    return (state.x, state.memory["kept"]) if system.keeps_vector else state.x
+
+
+def refreshed(system: System, state: State, steps: int) -> State:
+    """Recomputes a kept residual if it is due, and ages it by the steps about to be taken.
+
+    Once in eight passes over the columns costs about a sixteenth of the time.
+    """
+    memory = state.memory
+    if not system.keeps_vector or "age" not in memory:
+        return state
+
+    def recompute() -> Memory:
+        fresh = memory | {"kept": system.kept_at(state.x), "age": jnp.zeros_like(memory["age"])}
+        if "kept_velocity" in memory:
+            fresh["kept_velocity"] = jax.jvp(system.kept_at, (state.x,), (memory["velocity"],))[1]
+        return fresh
+
+    memory = lax.cond(largest(memory["age"]) >= 8 * (system.q or 1), recompute, lambda: memory)
+    return state.replace(memory=memory | {"age": memory["age"] + steps})

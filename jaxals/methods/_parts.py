@@ -1,0 +1,115 @@
+"""Parts: updates that wrap another, and own their entries of `state.memory`."""
+
+import abc
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxals._tools.arithmetic import clipped
+from jaxals._tools.pytree import Number, Tree, name_of, static
+from jaxals.methods._sketch import Sketch
+from jaxals.methods._state import Memory, State
+from jaxals.methods._update import Update
+from jaxals.sketches import System
+
+
+class Part(Update):
+    """Adds something to the `inner` update, which never sees the entries that this part `owns`."""
+
+    inner: Update
+    owns: ClassVar[tuple[str, ...]] = ()
+
+    def start(self, system: System, x: jax.Array) -> Memory:
+        """This part's first entries."""
+        return {}
+
+    @abc.abstractmethod
+    def around(self, sketch: Sketch, state: State, own: Memory) -> tuple[State, Memory]:
+        """Takes the inner step, and returns the state with this part's new entries."""
+
+    def displaced(self, state: State, x: jax.Array) -> State:
+        """The state after an outer part has put x elsewhere."""
+        return state.replace(x=x)
+
+    def init(self, system: System, x: jax.Array) -> dict[str, Tree]:
+        memory = self.inner.init(system, x)
+        if taken := sorted(memory.keys() & self.owns):
+            raise ValueError(
+                f"the update's memory has {taken[0]!r}, which this run needs for its "
+                f"{name_of(self).replace('_', ' ')}; give the entry another name"
+            )
+        return memory | self.start(system, x)
+
+    def step(self, sketch: Sketch, state: State) -> State:
+        own = {name: state.memory[name] for name in self.owns if name in state.memory}
+        after, own = self.around(sketch, self._hidden(state), own)
+        return after.replace(memory=after.memory | own)
+
+    def loss(self, sketch: Sketch, state: State, r: jax.Array) -> jax.Array:
+        return self.inner.loss(sketch, self._hidden(state), r)
+
+    def _hidden(self, state: State) -> State:
+        return state.replace(memory={k: v for k, v in state.memory.items() if k not in self.owns})
+
+
+class Relaxation(Part):
+    """Every move along the sketch is multiplied by omega."""
+
+    omega: Number
+
+    def around(self, sketch: Sketch, state: State, own: Memory) -> tuple[State, Memory]:
+        return self.inner.step(sketch.replace(relaxation=self.omega), state), own
+
+
+class Bounds(Part):
+    """x is clipped after each step."""
+
+    inner: Part
+    ends: tuple[jax.Array, jax.Array]
+
+    def start(self, system: System, x: jax.Array) -> Memory:
+        if system.kept_at(x) is not None:
+            raise ValueError("bounds cannot apply to a family that keeps the residual Ax - b")
+        return {}
+
+    def around(self, sketch: Sketch, state: State, own: Memory) -> tuple[State, Memory]:
+        after = self.inner.step(sketch, state)
+        x = after.x
+        lower, upper = (jnp.broadcast_to(end.astype(x.dtype), x.shape) for end in self.ends)
+        if sketch._find(x).u is None:
+            return self.inner.displaced(after, clipped(x, lower, upper)), own
+        inside = sketch.system.clip_after_move(sketch._selected, x, lower, upper)
+        return self.inner.displaced(after, inside), own
+
+
+class Averages(Part):
+    """The means of x and z over the steps from `first` on.
+
+    The sums are compensated: in float32 a plain running mean stops moving after about 10^4 steps.
+    """
+
+    first: int = static()
+    owns: ClassVar = ("x_mean", "z_mean", "x_mean_lost", "z_mean_lost")
+
+    def start(self, system: System, x: jax.Array) -> Memory:
+        z = jnp.zeros(system.p, x.dtype)
+        return {"x_mean": x, "z_mean": z, "x_mean_lost": 0 * x, "z_mean_lost": z}
+
+    def around(self, sketch: Sketch, state: State, own: Memory) -> tuple[State, Memory]:
+        after, terms, means = self.inner.step(sketch, state), self._terms(state), {}
+        for name, old, new in (("x_mean", state.x, after.x), ("z_mean", state.z, after.z)):
+            mean, lost = own[name], own[f"{name}_lost"]
+            change = (old - mean) / jnp.maximum(terms, 1).astype(mean.dtype) + lost
+            moved = mean + change
+            means[name] = jnp.where(terms > 0, moved, new)
+            means[f"{name}_lost"] = jnp.where(terms > 0, change - (moved - mean), 0)
+        return after, means
+
+    def _terms(self, state: State) -> jax.Array:
+        """How many iterates the means hold after this step."""
+        count, laps, dtype = state.count, state.laps, state.rho.dtype
+        first = jnp.asarray(self.first, count.dtype)
+        since = (count - first).astype(dtype) + 1
+        wrapped = (laps - (count < first).astype(laps.dtype)).astype(dtype)
+        return jnp.where((count >= first) | (laps > 0), since + 2.0**32 * wrapped, 0)

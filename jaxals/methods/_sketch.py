@@ -1,0 +1,131 @@
+"""The sketch that an update's step receives."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from jaxals._tools import checks
+from jaxals._tools.pytree import Number, PyTree, Tree
+from jaxals.sketches import System
+from jaxals.sketches._small_problem import Problem
+
+
+class Prepared(NamedTuple):
+    """A sketch as far as it can be worked out without x, and so for many steps at once."""
+
+    index: Tree
+    d: jax.Array
+    selected: Tree
+    problem: Problem
+
+
+def prepare(system: System, index: Tree, d: jax.Array) -> Prepared:
+    """Reads a sketch and sets up its small problem."""
+    selected = system.select(index)
+    # Compiled code cannot raise, so an index out of range gives NaN.
+    safe = d if system.q is None else jnp.where((index >= 0) & (index < system.q), d, jnp.nan)
+    return Prepared(
+        index, d, selected, system.small_problem(system.stored_gram(index, selected), safe)
+    )
+
+
+class Point(NamedTuple):
+    """An x that a step has met.
+
+    Attributes:
+        kept: The vector that the family keeps beside it, or None.
+        u: The u with x = state.x - B^-1 A'S u, or None if moves alone did not lead to it.
+    """
+
+    x: jax.Array
+    kept: jax.Array | None
+    u: jax.Array | None
+
+
+class Sketch(PyTree):
+    """One sketch S at one penalty, as `Update.step` receives it. M is S'A B^-1 A'S.
+
+    Attributes:
+        system: The system that S belongs to.
+        index: What the sampler drew, as `Info.index` reports it.
+        d: 1/rho.
+        relaxation: The factor that `move` puts on u: the method's `relaxation`.
+    """
+
+    system: System
+    index: Tree
+    d: jax.Array
+    _selected: Tree
+    _problem: Problem
+    relaxation: Number = 1.0
+    _trail: list[Point] = dataclasses.field(default_factory=list)  # it starts at state.x
+
+    def residual(self, x: ArrayLike) -> jax.Array:
+        """r = S'(Ax - b), of shape (p,), at any x. A zero row counts as satisfied.
+
+        `columns` has it at the cost of a column at `state.x` and at what `move` makes of that;
+        at any other x it costs a product with A.
+        """
+        r = self.system.residual(self._selected, self._pair(self._find(x)))
+        return self._problem.reachable(r)
+
+    def solve(self, r: ArrayLike, z: ArrayLike | None = None, least: ArrayLike = 0) -> jax.Array:
+        """u = (dG + M)^+ (r + dGz), where `z=None` is zero.
+
+        Given apart from r, z keeps its part in the null space of M even at d = 0. If the sketch is
+        an inequality, u is kept from falling below `least`.
+        """
+        r, z = self._small("r", r), None if z is None else self._small("z", z)
+        u = self._problem.multiplier(r, z, self.system.G)
+        return jnp.maximum(u, least) if self.system.one_sided else u
+
+    def move(self, x: ArrayLike, u: ArrayLike) -> jax.Array:
+        """x - relaxation B^-1 A'S u, for any x, at the cost of the sketch's own entries."""
+        start, u = self._find(x), self._relaxed(u)
+        pair = self.system.move(self._selected, self._pair(start), u)
+        return self._mark(pair, None if start.u is None else start.u + u)
+
+    def apply_G(self, z: ArrayLike) -> jax.Array:
+        """G z, with the G of `solve`."""
+        z = self._small("z", z)
+        return z if self.system.G is None else self.system.G @ z
+
+    def loss(self, r: jax.Array, z: jax.Array | None = None, least: ArrayLike = 0) -> jax.Array:
+        """The sketched loss f_S, with 2 f_S = r'Hr + d z'GHMz and H = (dG + M)^+."""
+        if self.system.one_sided:
+            r = jnp.where((r > 0) | (jnp.asarray(least) < 0), r, 0)
+        return self.system.sketched_loss(self._problem, r, z)
+
+    def _small(self, name: str, v: ArrayLike) -> jax.Array:
+        return checks.like(f"{name} in an update's step", v, (self.system.p,), self.system.b.dtype)
+
+    def _relaxed(self, u: ArrayLike) -> jax.Array:
+        return jnp.asarray(self.relaxation, self.system.b.dtype) * self._small("u", u)
+
+    def _find(self, x: ArrayLike) -> Point:
+        """What is known of x. A traced array has no value, so it is recognised by identity."""
+        for point in self._trail:
+            if point.x is x:
+                return point
+        x = checks.like("x in an update's step", x, self.system.A.shape[1:], self.system.b.dtype)
+        kept = self.system.kept_at(x)
+        return Point(x, self._trail[0].kept if kept is None else kept, None)
+
+    def _pair(self, point: Point) -> Tree:
+        return (point.x, point.kept) if self.system.keeps_vector else point.x
+
+    def _settled(self, x: jax.Array) -> Tree:
+        """The pair at the end of a step. A second iteration beside x moves even if x did not."""
+        point = self._find(x)
+        if not self.system.keeps_vector or any(point is moved for moved in self._trail[1:]):
+            return self._pair(point)
+        none = jnp.zeros(self.system.p, x.dtype)
+        return self.system.move(self._selected, self._pair(point), none)
+
+    def _mark(self, pair: Tree, u: jax.Array | None) -> jax.Array:
+        x, kept = pair if self.system.keeps_vector else (pair, None)
+        self._trail.append(Point(x, kept, u))
+        return x
