@@ -1,6 +1,7 @@
 """Randomized sketching solvers for Ax = b: sketch-and-project, penalty and augmented Lagrangian."""
 
 from jaxals import catalogue, io, methods, metrics, plot, problems, sampling, sketches, theory
+from jaxals._discrepancy import discrepancy
 from jaxals._run import run
 from jaxals._solve import Solution, Status, lstsq, operator, solve
 from jaxals._sweep import SweepResult, sweep
@@ -23,6 +24,7 @@ __all__ = [
     "als",
     "catalogue",
     "configure",
+    "discrepancy",
     "io",
     "lstsq",
     "methods",

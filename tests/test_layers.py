@@ -23,7 +23,7 @@ LAYERS = [
     {"sampling"},
     {"methods"},
     {"_run", "_archive"},
-    {"_sweep", "_solve", "_tune"},
+    {"_discrepancy", "_solve", "_sweep", "_tune"},
     {"catalogue", "io", "metrics", "plot", "problems", "theory"},
     {"__init__"},
     {"_cli"},
@@ -34,9 +34,9 @@ LEVEL = {part: level for level, layer in enumerate(LAYERS) for part in layer}
 # Each of these is a promise: add to the list with care, and never take from it.
 PUBLIC = {
     "jaxals": """
-        Info Method Solution State Status SweepResult als catalogue configure io lstsq methods
-        metrics operator plot problems ps ridge run sampling schedule sketches solve sp sweep theory
-        tune
+        Info Method Solution State Status SweepResult als catalogue configure discrepancy io lstsq
+        methods metrics operator plot problems ps ridge run sampling schedule sketches solve sp
+        sweep theory tune
     """,
     "jaxals.catalogue": """
         ENTRIES Entry build find
@@ -45,7 +45,7 @@ PUBLIC = {
         describe load load_rhs restore save table write_csv
     """,
     "jaxals.methods": """
-        Sketch Update als from_update ps ridge sp
+        Sketch Update als conjugate from_update nesterov point_saga ps ridge sp sparse
     """,
     "jaxals.metrics": """
         averaged error lyapunov residual
@@ -67,8 +67,9 @@ PUBLIC = {
         row_subsets rows spectral
     """,
     "jaxals.theory": """
-        Assumptions Bounds Constants Expectations Matrices assumptions bounds constants exact_rate
-        expectations expected_error loss lyapunov matrices objective solution steps_needed
+        Assumptions Bounds Constants Expectations Matrices acceleration assumptions bounds constants
+        exact_rate expectations expected_error loss lyapunov matrices objective solution
+        steps_needed
     """,
 }
 

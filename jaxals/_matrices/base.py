@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxals._tools.arithmetic import clipped
 from jaxals._tools.derivatives import differentiated_as
 from jaxals._tools.pytree import PyTree, at
 
@@ -120,10 +121,17 @@ def add_at(x: jax.Array, indices: jax.Array, u: jax.Array) -> jax.Array:
         return lax.dynamic_update_index_in_dim(
             x, at(x, i) + u.reshape(()), i, 0, allow_negative_indices=False
         )
-    # Before JAX 0.12, a loop that holds a scatter runs on the CPU as many small kernels.
-    if jax.__version_info__ < (0, 12) and jax.default_backend() == "cpu":
-        return _add_in_turn(x, indices, u)
-    return _scatter(x, indices, u)
+    return (_add_in_turn if _scatter_is_slow() else _scatter)(x, indices, u)
+
+
+def clip_at(x: jax.Array, indices: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+    """x with the entries at the given indices clipped. An index may be past the end."""
+    return (_clip_in_turn if _scatter_is_slow() else _clip_together)(x, indices, lower, upper)
+
+
+def _scatter_is_slow() -> bool:
+    """Before JAX 0.12, a loop that holds a scatter runs on the CPU as many small kernels."""
+    return jax.__version_info__ < (0, 12) and jax.default_backend() == "cpu"
 
 
 def _scatter(x: jax.Array, indices: jax.Array, u: jax.Array) -> jax.Array:
@@ -134,4 +142,19 @@ def _one_by_one(x: jax.Array, indices: jax.Array, u: jax.Array) -> jax.Array:
     return lax.fori_loop(0, len(u), lambda j, x: add_at(x, at(indices, j), at(u, j)), x)
 
 
+def _clip_together(x: jax.Array, indices: jax.Array, *bounds: jax.Array) -> jax.Array:
+    found = (a.at[indices].get(mode="clip", wrap_negative_indices=False) for a in (x, *bounds))
+    return x.at[indices].set(clipped(*found), mode="drop", wrap_negative_indices=False)
+
+
+def _clip_one_by_one(x: jax.Array, indices: jax.Array, *bounds: jax.Array) -> jax.Array:
+    def clip(j: jax.Array, x: jax.Array) -> jax.Array:
+        i = at(indices, j)
+        inside = clipped(*at((x, *bounds), i))
+        return lax.dynamic_update_index_in_dim(x, inside, i, 0, allow_negative_indices=False)
+
+    return lax.fori_loop(0, len(indices), clip, x)
+
+
 _add_in_turn = differentiated_as(_scatter, _one_by_one)
+_clip_in_turn = differentiated_as(_clip_together, _clip_one_by_one)

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse
 from jax import lax
 
-from jaxals._matrices.base import Matrix, add_at
+from jaxals._matrices.base import Matrix, add_at, clip_at
 from jaxals._matrices.layout import Layout, compress
-from jaxals._tools.arithmetic import clipped, squared
+from jaxals._tools.arithmetic import squared
 from jaxals._tools.batching import largest
 from jaxals._tools.derivatives import differentiated_as
 from jaxals._tools.pytree import at, is_traced, static
@@ -136,8 +136,7 @@ class Sparse(Matrix):
 
     def clip(self, rows: SparseRows, x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
         def confine(piece: Piece, x: jax.Array, bounds: tuple[jax.Array, jax.Array]) -> jax.Array:
-            inside = clipped(*(_read(a, piece.columns) for a in (x, *bounds)))
-            return x.at[piece.columns].set(inside, mode="drop")
+            return clip_at(x, piece.columns.ravel(), *bounds)
 
         return self._fold(confine, rows, x, (lower, upper))
 

@@ -17,12 +17,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxals._matrices import Dense
-from jaxals._run.plan import Plan, Rule
+from jaxals._run.plan import Plan, Rule, opening, succeeds
 from jaxals._tools.derivatives import differentiated_as
 from jaxals._tools.pytree import Tree, at
-from jaxals.methods._method import Clock, Method, composed
+from jaxals.methods._method import Clock, Method
 from jaxals.methods._sketch import Prepared, prepare
-from jaxals.methods._unformed import small_step
+from jaxals.methods._unformed import GivenSketch, Unformed
 from jaxals.sketches import System
 
 
@@ -36,8 +36,10 @@ class Steps(NamedTuple):
 
     def take(self, rule: Rule, r: jax.Array, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         """From the numbers r and z of one step, z+ and the u with x+ = x - u a'."""
-        state = rule.state((r, z[None], {}), self.clock)  # small_step replaces this x
-        after, u = (a[0] for a in small_step(rule.update, rule.system, self.sketch, state, r[None]))
+        x: Tree = Unformed(rule.system.A.shape[1:], r.dtype, of_x=1)
+        sketch = GivenSketch(rule.system, rule.sampler, *self.sketch, r=r[None], by_g=None)
+        moved: Tree = rule.update.step(sketch, rule.state((x, z[None], {}), self.clock))
+        after, u = moved.z[0], moved.x.expecting(of_x=1, p=1)[1][0]
         if self.live is None:
             return after, u
         return jnp.where(self.live, after, z), jnp.where(self.live, u, 0)
@@ -45,22 +47,12 @@ class Steps(NamedTuple):
 
 def applies(method: Method, system: System) -> bool:
     """Whether the sketches are dense rows, and the update has no memory and never looks into x."""
-    if system.dense_rows is None:
-        return False
 
     def attempt(method: Method, system: System) -> Tree:
-        state = method.init(system, jax.random.key(0))
-        clock = Clock(state.rho, state.count, state.laps)
-        sketch = prepare(system, jnp.int32(0), 1 / state.rho)
-        if state.memory:
-            return None
-        rule = Rule(composed(method, system), system, state.key)
-        return Steps(state.z[0], sketch, clock, None).take(rule, state.z[0], state.z[0])
+        rule, (_, z, memory), plan, sketch = opening(method, system)
+        return None if memory else Steps(z[0], sketch, plan.clock, None).take(rule, z[0], z[0])
 
-    try:
-        return jax.eval_shape(attempt, method, system) is not None
-    except Exception:  # any use of x fails in its own way; a real fault recurs in the plain step
-        return False
+    return system.dense_rows is not None and succeeds(attempt, method, system)
 
 
 def pays(system: System, lanes: int, steps: int) -> bool:

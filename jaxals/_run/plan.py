@@ -1,5 +1,6 @@
 """What a stretch of steps knows before it starts."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jaxals.methods import Update, _rho, _step
 from jaxals.methods._method import Clock, Method, composed
 from jaxals.methods._sketch import Prepared, prepare
 from jaxals.methods._state import Memory, State
-from jaxals.sampling import Tick
+from jaxals.sampling import Sampler, Tick
 from jaxals.sketches import System
 
 Iterate = tuple[jax.Array, jax.Array, Memory]  # x, z and the memory: what depends on the data
@@ -25,9 +26,10 @@ class Plan(NamedTuple):
 
 
 class Rule(NamedTuple):
-    """What all steps share: the update with its parts, the system, and the key of the run."""
+    """What all steps share: the update with its parts, the sampler, the system, and the key."""
 
     update: Update
+    sampler: Sampler
     system: System
     key: jax.Array
 
@@ -38,7 +40,8 @@ class Rule(NamedTuple):
     def step(self, iterate: Iterate, prepared: Prepared, clock: Clock) -> tuple[Iterate, Tree]:
         """The next iterate, and the u with x+ = x - B^-1 A'S u, or None if there is none."""
         state = self.state(iterate, clock)
-        after, u = _step.take(self.update, _step.sketch_at(self.system, prepared, state), state)
+        sketch = _step.sketch_at(self.system, self.sampler, prepared, state)
+        after, u = _step.take(self.update, sketch, state)
         return (after.x, after.z, after.memory), u
 
 
@@ -57,12 +60,25 @@ def eager(system: System) -> System:
     return jax.tree.map(lambda a: a.eager() if is_matrix(a) else a, system, is_leaf=is_matrix)
 
 
+def opening(method: Method, system: System) -> tuple[Rule, Iterate, Plan, Prepared]:
+    """All that the first step needs. The fast paths trace that step to see what it does."""
+    state = method.init(system, jax.random.key(0))
+    rule = Rule(composed(method, system), method.sampler, system, state.key)
+    plan = plan_of(method, system, state.key, Clock(state.rho, state.count, state.laps))
+    index = _step.choose(plan.drawn, _step.Scores(*rule[:3], state, plan.d, None))
+    return rule, (state.x, state.z, state.memory), plan, prepare(system, index, plan.d)
+
+
 @jax.jit
 def first_step(method: Method, system: System) -> tuple[Tree, jax.Array | None]:
     """What a step reads, and the u of `Rule.step`. Only their shapes are wanted."""
-    system = eager(system)
-    state, update = method.init(system, jax.random.key(0)), composed(method, system)
-    drawn, d, clock = plan_of(method, system, state.key, Clock(state.rho, state.count, state.laps))
-    index = _step.choose(method.sampler, drawn, _step.Scores(update, system, state, d, None))
-    prepared, iterate = prepare(system, index, d), (state.x, state.z, state.memory)
-    return (drawn, prepared), Rule(update, system, state.key).step(iterate, prepared, clock)[1]
+    rule, iterate, plan, prepared = opening(method, eager(system))
+    return (plan.drawn, prepared), rule.step(iterate, prepared, plan.clock)[1]
+
+
+def succeeds(attempt: Callable[..., object], *arguments: Tree) -> bool:
+    """Whether a function that steps on an unformed x can be traced, and does not return None."""
+    try:
+        return jax.eval_shape(attempt, *arguments) is not None
+    except Exception:  # any use of x fails in its own way; a real fault recurs in the plain step
+        return False

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 from jax import lax
 
-from jaxals._run import grouped, grouped_reverse, tracked_residuals
+from jaxals._run import drift, grouped, grouped_reverse, tracked_residuals
 from jaxals._run.chunks import CHUNK_STEPS, REVERSE_BYTES, Carry, Iteration, Look, Runner
 from jaxals._run.plan import Plan, Rule, first_step, plan_of
 from jaxals._run.stretch import Course, stretch
@@ -31,7 +31,9 @@ def runner_of(method: Iteration, system: System, steps: int) -> Runner:
     if not isinstance(method, Method) or has_own_step(method):
         return Runner(method, system)
     coupling = tracked_residuals.coupling(method, system, steps)
-    return Planned(method, system, coupling, grouped.applies(method, system))
+    return Planned(
+        method, system, coupling, grouped.applies(method, system), drift.applies(method, system)
+    )
 
 
 class Planned(Runner):
@@ -40,12 +42,14 @@ class Planned(Runner):
     Attributes:
         coupling: How each sketch's move changes every residual, for rules that look at all q.
         groupable: Whether the steps can be taken several at a time.
+        drifting: Whether the passes over x can be put off to the end of a stretch.
         lanes: How many trajectories share these draws through an enclosing `vmap`.
     """
 
     method: Method
     coupling: jax.Array | None
     groupable: bool = static()
+    drifting: bool = static()
     lanes: int = static(default=1)
 
     @property
@@ -78,7 +82,8 @@ class Planned(Runner):
         if method.sampler.table_budget(system):
             read += nbytes(system.A if self.coupling is None else system.b)
         passes_over_x = (u is None and method.bounds is None) or method.average is not None
-        return held, read + (nbytes(state) if passes_over_x or method.momentum_rule else 0)
+        dense = (passes_over_x or method.momentum_rule) and not self.drifting
+        return held, read + (nbytes(state) if dense else 0)
 
     def chunk_length(self, state: State) -> int:
         each = self.step_bytes(state)[0]
@@ -92,16 +97,16 @@ class Planned(Runner):
     def chunk(self, stretches: int, length: int, look: Look, carry: Carry) -> tuple[Carry, Tree]:
         method, system, steps = self.method, self.system, stretches * length
         state, sink = carry
-        times = clocks(method, state, steps)
+        times = clocks(method, system, state, steps)
         before = jax.tree.map(lambda leaf: leaf[:-1], times)
         plan = jax.vmap(lambda clock: plan_of(method, system, state.key, clock))(before)
         plans = jax.tree.map(lambda leaf: leaf.reshape(stretches, length, *leaf.shape[1:]), plan)
         ends = jax.tree.map(lambda leaf: leaf[length::length], times)
-        rule = Rule(composed(method, system), system, state.key)
+        rule = Rule(composed(method, system), method.sampler, system, state.key)
 
         def one(course: Course, ahead: tuple[Plan, Clock]) -> tuple[Course, Tree]:
-            take = stretch(self.groupable, self.lanes)
-            course = take(rule, method.sampler, self.coupling, course, ahead[0])
+            take = stretch(self.groupable, self.drifting, self.lanes)
+            course = take(rule, self.coupling, course, ahead[0])
             return course, look(rule.state(course.iterate, ahead[1]))
 
         state, tracked = refreshed(system, state, steps), None

@@ -8,13 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxals._run import grouped, grouped_reverse
+from jaxals._run import drift, grouped, grouped_reverse
 from jaxals._run.plan import Iterate, Plan, Rule, eager
 from jaxals._tools.derivatives import differentiated_as
 from jaxals._tools.pytree import Tree, at
 from jaxals.methods._sketch import prepare
 from jaxals.methods._step import Scores, choose
-from jaxals.sampling import Sampler
 
 
 class Course(NamedTuple):
@@ -33,24 +32,25 @@ class Course(NamedTuple):
 
 
 @functools.cache
-def stretch(groupable: bool, lanes: int) -> Callable[..., Course]:
-    """The function (rule, sampler, coupling, course, plan) -> course."""
+def stretch(groupable: bool, drifting: bool, lanes: int) -> Callable[..., Course]:
+    """The function (rule, coupling, course, plan) -> course."""
 
-    def fast(rule: Rule, sampler: Sampler, coupling: Tree, course: Course, plan: Plan) -> Course:
-        if sampler.is_adaptive:
-            return _choosing(rule, sampler, coupling, course, plan)[0]
+    def fast(rule: Rule, coupling: Tree, course: Course, plan: Plan) -> Course:
+        if rule.sampler.is_adaptive:
+            return _choosing(rule, coupling, course, plan)[0]
         if groupable and grouped.pays(rule.system, lanes, len(plan.d)):
             x, z, _ = course.iterate
-            take = grouped.side_by_side if lanes > 1 else grouped.alone
-            x, z = take(rule, x, z[0], grouped.in_groups(rule.system, plan, lanes))[:2]
+            together = grouped.side_by_side if lanes > 1 else grouped.alone
+            x, z = together(rule, x, z[0], grouped.in_groups(rule.system, plan, lanes))[:2]
             return course._replace(iterate=(x, z[None], {}))
         # A stored block is read when its turn comes; copying it ahead would only cost time.
         ahead = rule.system.p == 1 or rule.system.q is None
-        return course._replace(iterate=_following(rule, course.iterate, plan, ahead))
+        take = drift.take if drifting and len(plan.d) >= drift.FEWEST_STEPS else _following
+        return course._replace(iterate=take(rule, course.iterate, plan, ahead))
 
-    def plain(rule: Rule, sampler: Sampler, coupling: Tree, course: Course, plan: Plan) -> Course:
-        if sampler.is_adaptive:
-            chosen, indices = _choosing(*lax.stop_gradient((rule, sampler, coupling, course, plan)))
+    def plain(rule: Rule, coupling: Tree, course: Course, plan: Plan) -> Course:
+        if rule.sampler.is_adaptive:
+            chosen, indices = _choosing(*lax.stop_gradient((rule, coupling, course, plan)))
             course, plan = course._replace(tracked=chosen.tracked), plan._replace(drawn=indices)
         x, z, _ = course.iterate
         if groupable and grouped.pays(rule.system, 1, len(plan.d)) and not jnp.iscomplexobj(x):
@@ -74,16 +74,14 @@ def _following(rule: Rule, iterate: Iterate, plan: Plan, ahead: bool) -> Iterate
     return lax.scan(step, iterate, (sketches, plan.clock))[0]
 
 
-def _choosing(
-    rule: Rule, sampler: Sampler, coupling: jax.Array, course: Course, plan: Plan
-) -> tuple[Course, Tree]:
+def _choosing(rule: Rule, coupling: jax.Array, course: Course, plan: Plan) -> tuple[Course, Tree]:
     """Steps under an adaptive rule. Also returns the indices that it chose."""
-    update, system, _ = rule
+    system = rule.system
 
     def step(carry: tuple[Iterate, Tree], now: Plan) -> tuple[Tree, Tree]:
         iterate, tracked = carry
-        scores = Scores(update, system, rule.state(iterate, now.clock), now.d, tracked)
-        index = choose(sampler, now.drawn, scores)
+        scores = Scores(*rule[:3], rule.state(iterate, now.clock), now.d, tracked)
+        index = choose(now.drawn, scores)
         iterate, u = rule.step(iterate, prepare(system, index, now.d), now.clock)
         if tracked is not None:
             effects = at(coupling, index)

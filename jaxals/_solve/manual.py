@@ -26,6 +26,12 @@ from jaxals.sketches import System
 _CHUNK = 128
 
 
+def _on_rows(method: Method) -> bool:
+    return _regularises(method) or (
+        isinstance(method, Method) and method.update.solves_least_squares
+    )
+
+
 def _regularises(method: Method) -> bool:
     return isinstance(method, Method) and method.update.regularises
 
@@ -33,10 +39,10 @@ def _regularises(method: Method) -> bool:
 def _choice(A: Matrix, b: jax.Array, request: Request) -> tuple[Method, System]:
     """The method and the system, with defaults for whichever was not given."""
     method = sp() if request.method is None else request.method
-    by_columns = request.least_squares and not _regularises(method)
+    by_columns = request.least_squares and not _on_rows(method)
     default = sketches.coordinates if request.positive else sketches.rows
     sketch = request.sketch or (sketches.columns if by_columns else default)
-    if request.ridge is not None and by_columns:
+    if request.ridge is not None and not _regularises(method):
         A, b = A.stacked_on(jnp.sqrt(jnp.asarray(request.ridge))), jnp.pad(b, (0, A.shape[1]))
     # The user's function may compute with A, so it gets an array wherever there is one.
     given = A.to_dense() if not A.sparse else A if is_traced(A) else A.to_host()

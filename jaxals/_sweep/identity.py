@@ -21,7 +21,7 @@ from jaxals._sweep.kernel import Job
 from jaxals._tools.pytree import PyTree, Tree, children, is_built_in, is_key
 from jaxals.methods._method import Method
 from jaxals.methods._state import State
-from jaxals.sampling import Tick
+from jaxals.sampling import Sampler, Tick
 
 METHOD = "method, sampler, schedule or family"
 
@@ -75,7 +75,8 @@ def _contents(node: Tree) -> Iterator[Any]:
         for field in dataclasses.fields(node):  # type: ignore[arg-type]
             value = getattr(node, field.name)
             # A field at None is left out, so a later release can add one. A budget changes nothing.
-            if value is not None and not field.metadata.get("derived") and field.name != "memory":
+            budget = isinstance(node, Sampler) and field.name == "memory"
+            if value is not None and not field.metadata.get("derived") and not budget:
                 yield field.name
                 yield from [repr(value)] if field.metadata.get("static") else _contents(value)
     else:

@@ -52,13 +52,17 @@ def of_step(method: Iteration, system: System, state: State) -> Iterator[Any]:
     drawn = jax.eval_shape(lambda m, *given: m.sampler.draw(*given), method, system, tick)
     index = drawn if system.q is None else jax.ShapeDtypeStruct((), jnp.int32)
     if is_present(method.rho):
-        yield from _program(lambda rho, k: rho(k), method.rho, state.count)
+        yield from _program(_scheduling, method.rho, state.count, system)
     if is_present(method.sampler):
         yield from _program(_sampling, method.sampler, system, tick)
     if is_present(system):
         yield from _program(_sketching, system, index, state)
     if is_present(method.update):
         yield from _program(_updating, method.update, system, index, state, method.relaxation)
+
+
+def _scheduling(rho: Tree, k: jax.Array, system: System) -> Tree:
+    return rho(k, system) if getattr(rho, "needs_system", False) else rho(k)
 
 
 def _sampling(sampler: Tree, system: System, tick: Tick) -> Tree:
@@ -76,7 +80,7 @@ def _sketching(system: System, index: Tree, state: State) -> Tree:
 
 def _updating(update: Tree, system: System, index: Tree, state: State, relaxation: Tree) -> Tree:
     memory = update.init(system, state.x)
-    sketch = _Sketch(system, index, state.rho, None, None, relaxation)  # type: ignore[arg-type]
+    sketch = _Sketch(system, None, index, state.rho, None, None, relaxation)  # type: ignore[arg-type]
     state = state.replace(memory={name: state.memory[name] for name in memory})
     after = update.step(sketch, state)
     # A built-in `loss` is the library's code, and follows from `without`.
@@ -94,11 +98,18 @@ def _stand_in(tag: int, shape: tuple[int, ...], dtype: Any, *arguments: Tree) ->
 
 
 class _Sketch(Sketch):
+    @property
+    def frequency(self) -> jax.Array:
+        return _stand_in(19, (), self.d.dtype, self.index, self.d)
+
+    def with_d(self, d: Tree) -> "_Sketch":
+        return self.replace(d=_stand_in(23, (), self.d.dtype, d))
+
     def residual(self, x: Tree) -> jax.Array:
         return _stand_in(2, (self.system.p,), self.system.b.dtype, x)
 
     def solve(self, r: Tree, z: Tree = None, least: Tree = 0) -> jax.Array:
-        return _stand_in(3, (self.system.p,), self.system.b.dtype, r, z, least)
+        return _stand_in(3, (self.system.p,), self.system.b.dtype, self.d, r, z, least)
 
     def move(self, x: Tree, u: Tree) -> jax.Array:
         return _stand_in(5, self.system.A.shape[1:], self.system.b.dtype, x, u)

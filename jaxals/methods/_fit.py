@@ -21,6 +21,7 @@ def check_fit(method: "Method", system: System, *states: State) -> None:
     """Refuses a system, or any state, that does not fit this method."""
     check_system(system)
     method.sampler.check(system)
+    method.update.check(method, system)
     n = system.A.shape[1]
     if method.bounds is not None:
         if jnp.issubdtype(system.b.dtype, jnp.complexfloating):

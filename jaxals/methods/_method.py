@@ -12,11 +12,12 @@ from jaxals._tools import checks
 from jaxals._tools.arithmetic import clipped
 from jaxals._tools.pytree import Number, PyTree, Tree, at, is_traced, name_of, ranged, static
 from jaxals.methods import _rho, _step
+from jaxals.methods._averages import Averages
 from jaxals.methods._fit import check_fit, checked_start, conformed, watch_rho
 from jaxals.methods._guard import Guard
 from jaxals.methods._kept import KeptVector, refreshed
 from jaxals.methods._momentum import AdaptiveMomentum, HeavyBall
-from jaxals.methods._parts import Averages, Bounds, Part, Relaxation
+from jaxals.methods._parts import Bounds, Part, Relaxation
 from jaxals.methods._sketch import prepare
 from jaxals.methods._state import Info, State
 from jaxals.methods._update import NAMED, Update
@@ -110,7 +111,9 @@ class Method(PyTree):
 
 def composed(method: Method, system: System) -> Update:
     """The whole step as one update: the method's own, inside a part for each option."""
-    part: Part = Relaxation(Guard(method.update), method.relaxation)
+    part: Part = Guard(method.update)
+    if "relaxation" not in method.update.without:
+        part = Relaxation(part, method.relaxation)
     if method.momentum is not None:
         part = HeavyBall(part, method.momentum)
     elif method.momentum_rule:
@@ -122,7 +125,7 @@ def composed(method: Method, system: System) -> Update:
     return KeptVector(part) if system.keeps_vector else part
 
 
-def clocks(method: Method, state: State, steps: int) -> Clock:
+def clocks(method: Method, system: System, state: State, steps: int) -> Clock:
     """The clock at this step and after each of the next `steps`."""
     count = state.count + jnp.arange(steps + 1, dtype=state.count.dtype)
     laps = state.laps + (count < state.count).astype(state.laps.dtype)
@@ -130,7 +133,7 @@ def clocks(method: Method, state: State, steps: int) -> Clock:
     if "rho" in method.update.without:
         rho = jnp.full(steps + 1, jnp.inf, c.dtype)
     elif callable(schedule):
-        rho = jax.vmap(lambda *now: _rho.scheduled(schedule, c, *now))(count, laps)
+        rho = jax.vmap(lambda *now: _rho.scheduled(schedule, system, c, *now))(count, laps)
     else:
         _, rho = lax.scan(lambda rho, _: (_rho.grown(rho, c), rho), state.rho, None, steps + 1)
     return Clock(rho, count, laps)
@@ -147,7 +150,7 @@ def _init(method: Method, system: System, key: jax.Array, x0: Tree, z0: Tree) ->
         z, memory = z0, memory if method.average is None else memory | {"z_mean": z0}
     count, laps = jnp.zeros((), jnp.int64 if checks.x64() else jnp.uint32), jnp.uint32(0)
     if callable(method.rho):
-        rho = _rho.scheduled(method.rho, jnp.asarray(method.c, real), count, laps)
+        rho = _rho.scheduled(method.rho, system, jnp.asarray(method.c, real), count, laps)
     else:
         rho = jnp.asarray(method.rho, real)
     return State(x, z, rho, key, count, laps, memory)
@@ -156,11 +159,11 @@ def _init(method: Method, system: System, key: jax.Array, x0: Tree, z0: Tree) ->
 @jax.jit
 def _one_step(method: Method, system: System, state: State) -> tuple[State, Info]:
     state, update = refreshed(system, conformed(method, system, state), 1), composed(method, system)
-    clock = clocks(method, state, 1)
+    clock = clocks(method, system, state, 1)
     state, d = state.replace(rho=clock.rho[0]), _rho.reciprocal(clock.rho[0])
     drawn = method.sampler.draw(system, Tick(state.key, state.count, state.laps, d))
-    index = _step.choose(method.sampler, drawn, _step.Scores(update, system, state, d, None))
-    sketch = _step.sketch_at(system, prepare(system, index, d), state)
+    index = _step.choose(drawn, _step.Scores(update, method.sampler, system, state, d, None))
+    sketch = _step.sketch_at(system, method.sampler, prepare(system, index, d), state)
     loss = update.loss(sketch, state, sketch.residual(state.x))
     after, _ = _step.take(update, sketch, state)
     return after.replace(**at(clock, 1)._asdict()), Info(index, loss)

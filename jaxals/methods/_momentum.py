@@ -7,6 +7,7 @@ The adaptive rule is that of Kaczmarz++ and CD++ (Derezinski, Needell, Rebrova a
 beta from how fast the sketched residuals have been falling.
 """
 
+import operator
 from typing import ClassVar
 
 import jax
@@ -31,19 +32,13 @@ class _Momentum(Part):
 
     def plain(self, sketch: Sketch, state: State, own: Memory) -> tuple[State, Tree, Tree]:
         """The state after the inner step, that step w, and v."""
-        after, system = self.inner.step(sketch, state), sketch.system
-        v = (own["velocity"], own["kept_velocity"]) if system.keeps_vector else own["velocity"]
-        if (u := sketch._find(after.x).u) is not None:
-            return after, system.move(sketch._selected, jax.tree.map(jnp.zeros_like, v), -u), v
-        w = state.x - after.x
-        if system.keeps_vector:
-            change = jax.jvp(system.kept_at, (state.x,), (w,))[1]
-            return after, (w, jnp.zeros_like(v[1]) if change is None else change), v
-        return after, w, v
+        after, v = self.inner.step(sketch, state), own["velocity"]
+        v = (v, own["kept_velocity"]) if "kept_velocity" in own else v
+        return after, sketch._difference(state.x, after.x), v
 
     def pushed(self, sketch: Sketch, state: State, push: Tree, v: Tree) -> tuple[State, Memory]:
         """The state at x - push, and the entries that hold v."""
-        pair = jax.tree.map(jnp.subtract, sketch._settled(state.x), push)
+        pair = jax.tree.map(operator.sub, sketch._settled(state.x), push)
         entries = dict(zip(self.owns, jax.tree.leaves(v), strict=False))
         return state.replace(x=sketch._mark(pair, None)), entries
 
@@ -56,7 +51,7 @@ class HeavyBall(_Momentum):
     def around(self, sketch: Sketch, state: State, own: Memory) -> tuple[State, Memory]:
         after, w, v = self.plain(sketch, state, own)
         push = jax.tree.map(lambda v: jnp.asarray(self.beta, v.dtype) * v, v)
-        return self.pushed(sketch, after, push, jax.tree.map(jnp.add, w, push))
+        return self.pushed(sketch, after, push, jax.tree.map(operator.add, w, push))
 
     def displaced(self, state: State, x: jax.Array) -> State:
         v = state.memory["velocity"] + (state.x - x)  # it follows the move that x really made

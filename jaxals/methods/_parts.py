@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxals._tools.arithmetic import clipped
-from jaxals._tools.pytree import Number, Tree, name_of, static
+from jaxals._tools.pytree import Number, Tree, name_of
 from jaxals.methods._sketch import Sketch
 from jaxals.methods._state import Memory, State
 from jaxals.methods._update import Update
@@ -81,35 +81,3 @@ class Bounds(Part):
             return self.inner.displaced(after, clipped(x, lower, upper)), own
         inside = sketch.system.clip_after_move(sketch._selected, x, lower, upper)
         return self.inner.displaced(after, inside), own
-
-
-class Averages(Part):
-    """The means of x and z over the steps from `first` on.
-
-    The sums are compensated: in float32 a plain running mean stops moving after about 10^4 steps.
-    """
-
-    first: int = static()
-    owns: ClassVar = ("x_mean", "z_mean", "x_mean_lost", "z_mean_lost")
-
-    def start(self, system: System, x: jax.Array) -> Memory:
-        z = jnp.zeros(system.p, x.dtype)
-        return {"x_mean": x, "z_mean": z, "x_mean_lost": 0 * x, "z_mean_lost": z}
-
-    def around(self, sketch: Sketch, state: State, own: Memory) -> tuple[State, Memory]:
-        after, terms, means = self.inner.step(sketch, state), self._terms(state), {}
-        for name, old, new in (("x_mean", state.x, after.x), ("z_mean", state.z, after.z)):
-            mean, lost = own[name], own[f"{name}_lost"]
-            change = (old - mean) / jnp.maximum(terms, 1).astype(mean.dtype) + lost
-            moved = mean + change
-            means[name] = jnp.where(terms > 0, moved, new)
-            means[f"{name}_lost"] = jnp.where(terms > 0, change - (moved - mean), 0)
-        return after, means
-
-    def _terms(self, state: State) -> jax.Array:
-        """How many iterates the means hold after this step."""
-        count, laps, dtype = state.count, state.laps, state.rho.dtype
-        first = jnp.asarray(self.first, count.dtype)
-        since = (count - first).astype(dtype) + 1
-        wrapped = (laps - (count < first).astype(laps.dtype)).astype(dtype)
-        return jnp.where((count >= first) | (laps > 0), since + 2.0**32 * wrapped, 0)

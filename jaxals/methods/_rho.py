@@ -15,8 +15,9 @@ from jax import lax
 
 from jaxals._tools import checks
 from jaxals._tools.pytree import Number, PyTree, is_traced, static
+from jaxals.sketches import System
 
-Penalty: TypeAlias = Number | Callable[[jax.Array], Number]  # the first rho, or a schedule
+Penalty: TypeAlias = Number | Callable[..., Number]  # the first rho, or a schedule
 
 
 def _moderate(rho: jax.Array) -> jax.Array:
@@ -38,14 +39,15 @@ def grown(rho: jax.Array, c: jax.Array) -> jax.Array:
 
 
 def scheduled(
-    function: Callable[..., Number], c: jax.Array, count: jax.Array, laps: jax.Array
+    function: Callable[..., Number], system: System, c: jax.Array, count: jax.Array, laps: jax.Array
 ) -> jax.Array:
-    """function(k) c^k."""
+    """function(k) c^k. A function whose `needs_system` is true is called with (k, system)."""
     k = count
     if count.dtype.itemsize == 4:  # schedules expect a signed count, so it stops at the largest
         last = np.uint32(2**31 - 1)
         k = jnp.where(laps > 0, last, jnp.minimum(count, last)).astype(jnp.int32)
-    rho = jnp.asarray(function(k), c.dtype)
+    given = (k, system) if getattr(function, "needs_system", False) else (k,)
+    rho = jnp.asarray(function(*given), c.dtype)
     if rho.shape != ():
         raise ValueError(f"the schedule rho must return one number, got shape {rho.shape}")
     exponent = k.astype(c.dtype) * jnp.log(c)

@@ -25,11 +25,13 @@ class Ridge(Update):
     regularises: ClassVar[bool] = True
     outside_theory: ClassVar = "is ridge, which has a multiplier for each sketch and another x*"
 
-    def init(self, system: System, x: jax.Array) -> dict[str, jax.Array]:
+    def check(self, method: Method, system: System) -> None:
         if system.q is None:
             raise ValueError(
                 "ridge keeps a multiplier for each sketch, so it needs a finite family"
             )
+
+    def init(self, system: System, x: jax.Array) -> dict[str, jax.Array]:
         return {"multipliers": jnp.zeros((system.q, system.p), x.dtype)}
 
     def step(self, sketch: Sketch, state: State) -> State:

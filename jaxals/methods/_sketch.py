@@ -1,7 +1,7 @@
 """The sketch that an update's step receives."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxals._tools import checks
 from jaxals._tools.pytree import Number, PyTree, Tree
+from jaxals.sampling import Sampler
 from jaxals.sketches import System
 from jaxals.sketches._small_problem import Problem
 
@@ -25,11 +26,13 @@ class Prepared(NamedTuple):
 def prepare(system: System, index: Tree, d: jax.Array) -> Prepared:
     """Reads a sketch and sets up its small problem."""
     selected = system.select(index)
-    # Compiled code cannot raise, so an index out of range gives NaN.
-    safe = d if system.q is None else jnp.where((index >= 0) & (index < system.q), d, jnp.nan)
-    return Prepared(
-        index, d, selected, system.small_problem(system.stored_gram(index, selected), safe)
-    )
+    return Prepared(index, d, selected, _small_problem(system, index, selected, d))
+
+
+def _small_problem(system: System, index: Tree, selected: Tree, d: jax.Array) -> Problem:
+    if system.q is not None:  # compiled code cannot raise, so an index out of range gives NaN
+        d = jnp.where((index >= 0) & (index < system.q), d, jnp.nan)
+    return system.small_problem(system.stored_gram(index, selected), d)
 
 
 class Point(NamedTuple):
@@ -56,6 +59,7 @@ class Sketch(PyTree):
     """
 
     system: System
+    _sampler: Sampler
     index: Tree
     d: jax.Array
     _selected: Tree
@@ -99,6 +103,18 @@ class Sketch(PyTree):
             r = jnp.where((r > 0) | (jnp.asarray(least) < 0), r, 0)
         return self.system.sketched_loss(self._problem, r, z)
 
+    @property
+    def frequency(self) -> Number:
+        """How often this sketch is drawn, beside uniform sampling: q times its probability."""
+        return self._sampler.frequency(self.system, self.d, self.index)
+
+    def with_d(self, d: ArrayLike) -> Self:
+        """The same sketch at the penalty 1/d."""
+        d = checks.like("d in an update's step", d, (), self.d.dtype)
+        return self.replace(
+            d=d, _problem=_small_problem(self.system, self.index, self._selected, d)
+        )
+
     def _small(self, name: str, v: ArrayLike) -> jax.Array:
         return checks.like(f"{name} in an update's step", v, (self.system.p,), self.system.b.dtype)
 
@@ -116,6 +132,17 @@ class Sketch(PyTree):
 
     def _pair(self, point: Point) -> Tree:
         return (point.x, point.kept) if self.system.keeps_vector else point.x
+
+    def _difference(self, x: jax.Array, after: jax.Array) -> Tree:
+        """state.x less a later x, with the change of a kept vector that follows from them."""
+        system, w = self.system, x - after
+        zeros = jax.tree.map(jnp.zeros_like, self._pair(self._trail[0]))
+        if (u := self._find(after).u) is not None:
+            return system.move(self._selected, zeros, -u)
+        if not system.keeps_vector:
+            return w
+        change = jax.jvp(system.kept_at, (x,), (w,))[1]
+        return w, zeros[1] if change is None else change
 
     def _settled(self, x: jax.Array) -> Tree:
         """The pair at the end of a step. A second iteration beside x moves even if x did not."""

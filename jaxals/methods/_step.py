@@ -17,10 +17,12 @@ from jaxals.sketches import System
 from jaxals.sketches._system import tables_of
 
 
-def sketch_at(system: System, prepared: Prepared, state: State) -> Sketch:
+def sketch_at(system: System, sampler: Sampler, prepared: Prepared, state: State) -> Sketch:
     """The sketch that a step from this state receives."""
     kept = state.memory["kept"] if system.keeps_vector else None
-    return Sketch(system, *prepared, _trail=[Point(state.x, kept, jnp.zeros_like(state.z))])
+    return Sketch(
+        system, sampler, *prepared, _trail=[Point(state.x, kept, jnp.zeros_like(state.z))]
+    )
 
 
 def take(update: Update, sketch: Sketch, state: State) -> tuple[State, jax.Array | None]:
@@ -35,6 +37,7 @@ class Scores(NamedTuple):
     """The `sampling.Scores` of a state; `tracked` holds every residual, if they are known."""
 
     update: Update
+    sampler: Sampler
     system: System
     state: State
     d: jax.Array
@@ -60,7 +63,7 @@ class Scores(NamedTuple):
             gram = system.stored_gram(index, selected) if gram is None else gram
             prepared = Prepared(index, d, selected, system.small_problem(gram, d))
             r = system.residual(selected, x) if r is None else r
-            return score(sketch_at(system, prepared, self.state), r)
+            return score(sketch_at(system, self.sampler, prepared, self.state), r)
 
         if indices is not None:
             return jax.vmap(one)(indices, None, None)
@@ -68,9 +71,9 @@ class Scores(NamedTuple):
         return jax.vmap(one)(jnp.arange(len(r)), tables_of(system).grams, r)
 
 
-def choose(sampler: Sampler, drawn: Tree, scores: Scores) -> Tree:
+def choose(drawn: Tree, scores: Scores) -> Tree:
     """The index of the step. No derivative passes through the choice."""
-    if not sampler.is_adaptive:
+    if not scores.sampler.is_adaptive:
         return drawn
-    sampler, scores = lax.stop_gradient((sampler, scores))
-    return sampler.choose(scores.system, drawn, scores)
+    scores = lax.stop_gradient(scores)
+    return scores.sampler.choose(scores.system, drawn, scores)

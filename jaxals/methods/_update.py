@@ -1,7 +1,7 @@
 """What an update supplies."""
 
 import abc
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import jax
 
@@ -9,6 +9,9 @@ from jaxals._tools.pytree import PyTree, Tree, name_of
 from jaxals.methods._sketch import Sketch
 from jaxals.methods._state import State
 from jaxals.sketches import System
+
+if TYPE_CHECKING:
+    from jaxals.methods._method import Method
 
 
 class Update(PyTree, abc.ABC):
@@ -20,14 +23,21 @@ class Update(PyTree, abc.ABC):
         beta: float = dataclasses.field(default=0.5, metadata={"range": "[0, 1]"})
 
     Attributes:
-        without: What has no meaning for this update, of "rho", "c", "z", "momentum" and "bounds".
+        without: What has no meaning for this update, of "rho", "c", "z", "relaxation", "momentum"
+            and "bounds".
+        solves_least_squares: Whether the limit on rows minimises |Ax - b|, so that `lstsq` runs the
+            update on rows and not on columns.
         regularises: Whether the limit on rows minimises |x - x0|^2 + rho |Ax - b|^2.
-        outside_theory: Why `jaxals.theory` does not apply; None for the paper's own updates.
+        outside_theory: Why the paper's theorems do not apply; None for its own updates.
     """
 
     without: ClassVar[tuple[str, ...]] = ()
+    solves_least_squares: ClassVar[bool] = False
     regularises: ClassVar[bool] = False
     outside_theory: ClassVar[str | None] = "has an update other than the paper's SP, PS and ALS"
+
+    def check(self, method: "Method", system: System) -> None:
+        """Raises ValueError if the update cannot apply to this system, or under this method."""
 
     def init(self, system: System, x: jax.Array) -> dict[str, Tree]:
         """The arrays with which `state.memory` starts, given the first x. By default, none."""

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxals._tools import checks, draws
-from jaxals._tools.pytree import Tree, derived, is_traced, ranged
+from jaxals._tools.pytree import Number, Tree, at, derived, is_traced, ranged
 from jaxals.sampling._sampler import Sampler, Tick, length, words
 from jaxals.sketches import System
 from jaxals.sketches._system import tables_of
@@ -25,6 +25,9 @@ class Uniform(Sampler):
     def probabilities(self, system: System, d: jax.Array) -> jax.Array | None:
         return None if system.q is None else jnp.full(system.q, 1 / system.q, system.b.real.dtype)
 
+    def frequency(self, system: System, d: jax.Array, index: jax.Array) -> Number:
+        return 1.0
+
 
 class SquaredNorm(Sampler):
     """In proportion to |Y_i|_F^2."""
@@ -34,6 +37,9 @@ class SquaredNorm(Sampler):
 
     def probabilities(self, system: System, d: jax.Array) -> jax.Array:
         return _normalised(tables_of(system).sizes)
+
+    def frequency(self, system: System, d: jax.Array, index: jax.Array) -> Number:
+        return _frequency(system, 0 * d, index)
 
 
 class Convenient(Sampler):
@@ -50,12 +56,16 @@ class Convenient(Sampler):
     def probabilities(self, system: System, d: jax.Array) -> jax.Array:
         return _normalised(d + tables_of(system).sizes)
 
+    def frequency(self, system: System, d: jax.Array, index: jax.Array) -> Number:
+        return _frequency(system, d, index)
+
 
 class Weighted(Sampler):
     """In proportion to given weights."""
 
     weights: jax.Array = ranged("[0, inf)")
     _table: draws.Table = derived()
+    _mean: jax.Array = derived()
 
     def check(self, system: System) -> None:
         super().check(system)
@@ -70,11 +80,21 @@ class Weighted(Sampler):
     def probabilities(self, system: System, d: jax.Array) -> jax.Array:
         return _normalised(self.weights).astype(system.b.real.dtype)
 
+    def frequency(self, system: System, d: jax.Array, index: jax.Array) -> Number:
+        return (at(self.weights, index) / self._mean).astype(d.dtype)
+
     def replace(self, **changes: Any) -> Self:
         if "weights" in changes:
             changes["weights"] = jnp.asarray(changes["weights"])
             changes["_table"] = draws.table(changes["weights"])
+            changes["_mean"] = changes["weights"].mean()
         return super().replace(**changes)
+
+
+def _frequency(system: System, d: jax.Array, index: jax.Array) -> jax.Array:
+    tables = tables_of(system)
+    mean = d + tables.total / length(system)
+    return jnp.where(mean > 0, (d + at(tables.sizes, index)) / jnp.where(mean > 0, mean, 1), 1)
 
 
 def _normalised(weights: jax.Array) -> jax.Array:
@@ -118,4 +138,4 @@ def weighted(p: Any) -> Sampler:
             raise ValueError("p must have a positive weight, but all are zero")
     dtype = np.float32 if weights.dtype == np.float32 else jnp.result_type(float)
     weights = checks.cast("p", weights, dtype)
-    return Weighted(weights, _table=draws.table(weights))
+    return Weighted(weights).replace(weights=weights)

@@ -22,6 +22,10 @@ class Cyclic(Sampler):
 class Shuffled(Sampler):
     """A new permutation for each pass."""
 
+    @property
+    def is_unbiased(self) -> bool:
+        return True
+
     def draw(self, system: System, tick: Tick) -> jax.Array:
         q = length(system)
         return draws.permuted(tick._words(tick.count // q), tick.count % q, q)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxals._tools import draws
-from jaxals._tools.pytree import PyTree, Tree
+from jaxals._tools.pytree import Number, PyTree, Tree, at
 from jaxals.sketches import System
 
 
@@ -80,6 +80,16 @@ class Sampler(PyTree, abc.ABC):
     def probabilities(self, system: System, d: jax.Array) -> jax.Array | None:
         """The chance of each index at d = 1/rho, if draws are independent; otherwise None."""
         return None
+
+    def frequency(self, system: System, d: jax.Array, index: jax.Array) -> Number:
+        """q times the chance of one index. It is 1 if the rule has no `probabilities`."""
+        found = self.probabilities(system, d)
+        return 1.0 if found is None else len(found) * at(found, index)
+
+    @property
+    def is_unbiased(self) -> bool:
+        """Whether each draw by itself is random, with a known `frequency`."""
+        return type(self).probabilities is not Sampler.probabilities and not self.is_adaptive
 
     @property
     def is_adaptive(self) -> bool:

@@ -89,6 +89,9 @@ class Lines(System):
         M, live = self._block_gram(sketch), sketch.live
         return M if live is None else jnp.where(live[:, None] & live[None, :], M, 0)
 
+    def sketched_product(self, sketch: Pick, v: Tree) -> jax.Array:
+        return self.residual(sketch._replace(b=jnp.zeros_like(sketch.b)), v)
+
     def _pick(self, indices: jax.Array, live: jax.Array | None) -> Pick:
         return Pick(indices, self._lines.take(indices), self._targets(indices), live)
 

@@ -17,7 +17,14 @@ from jaxals.sketches._small_problem import Problem, Spectrum, decompose, problem
 
 _BATCH_BYTES = 2**25  # the working memory for tables that are built from every sketch
 _DEFINITION = {"select", "residual", "gram", "move"}
-_SHORTCUTS = ("is_linear", "dense_rows", "all_residuals", "all_grams", "clip_after_move")
+_SHORTCUTS = (
+    "is_linear",
+    "dense_rows",
+    "all_residuals",
+    "all_grams",
+    "sketched_product",
+    "clip_after_move",
+)
 
 
 class Tables(NamedTuple):
@@ -163,6 +170,10 @@ class System(PyTree, abc.ABC):
     ) -> jax.Array:
         """x within its bounds, given that only a move along this sketch has taken it out."""
         return clipped(x, lower, upper)
+
+    def sketched_product(self, sketch: Tree, v: Tree) -> jax.Array:
+        """S'A v: the residual without b."""
+        return jax.jvp(lambda x: self.residual(sketch, x), (v,), (v,))[1]
 
     def all_residuals(self, x: Tree) -> jax.Array:
         """r for every sketch, of shape (q, p)."""

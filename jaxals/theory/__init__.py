@@ -1,5 +1,6 @@
 """What the theory predicts, as functions of a method and a system."""
 
+from jaxals.theory._acceleration import acceleration
 from jaxals.theory._bounds import Bounds, bounds, steps_needed
 from jaxals.theory._constants import Assumptions, Constants, assumptions, constants
 from jaxals.theory._definitions import (
@@ -20,6 +21,7 @@ __all__ = [
     "Constants",
     "Expectations",
     "Matrices",
+    "acceleration",
     "assumptions",
     "bounds",
     "constants",

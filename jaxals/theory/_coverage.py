@@ -20,18 +20,24 @@ MAX_ORDER = 2048  # n + p
 MAX_ENTRIES = 2**24  # of all the S'A together, and of A
 
 
-def check(method: Any, system: Any) -> None:
-    """Refuses an iteration whose step is not a linear map of (x - x*, z)."""
+def check(method: Any, system: Any, *, any_update: bool = False) -> None:
+    """Refuses a step other than the paper's; with `any_update`, only one that cannot be linear."""
     check_run(method)
     check_system(system)
     if has_own_step(method) or type(method).init is not Method.init:
         reason = f"is a {type(method).__name__} with its own init or step"
-    elif method.momentum_rule:
-        reason = "has momentum, which adds a velocity to the state (x, z)"
     elif method.bounds is not None:
         reason = "has bounds, and clipping x is not linear"
+    elif method.momentum_rule == "adaptive":
+        reason = "has adaptive momentum, which is not linear"
+    elif any_update or is_papers(method):
+        reason = ""
     else:
-        reason = method.update.outside_theory
+        reason = method.update.outside_theory or "has momentum, which adds a velocity to (x, z)"
+        raise ValueError(
+            f"method {reason}; the theorems do not cover that, so use theory.expected_error or "
+            "theory.exact_rate, or measure it with jaxals.sweep"
+        )
     if reason:
         raise ValueError(
             f"method {reason}; the theory does not cover that, so measure it with jaxals.sweep"
@@ -42,6 +48,11 @@ def check(method: Any, system: Any) -> None:
             f"system is {type(system).__name__}, which runs a second iteration beside x; the "
             "theory does not cover that, so measure it with jaxals.sweep"
         )
+
+
+def is_papers(method: Method) -> bool:
+    """Tells whether the state is the paper's (x, z), and moves by its formula."""
+    return method.update.outside_theory is None and not method.momentum_rule
 
 
 def has(method: Method, what: str) -> bool:
@@ -70,9 +81,10 @@ def require(holds: Any, message: str) -> None:
 def first_d(method: Method, system: System) -> jax.Array:
     """1/rho at step 0."""
     real = system.b.real.dtype
-    return _rho.reciprocal(
-        jnp.asarray(method.rho(jnp.int32(0)) if callable(method.rho) else method.rho, real)
-    )
+    if callable(method.rho):
+        zero = jnp.uint32(0)
+        return _rho.reciprocal(_rho.scheduled(method.rho, system, jnp.ones((), real), zero, zero))
+    return _rho.reciprocal(jnp.asarray(method.rho, real))
 
 
 def is_greedy(method: Method) -> bool:

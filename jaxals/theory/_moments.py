@@ -22,7 +22,7 @@ from jaxals.methods import _rho
 from jaxals.methods._method import Method, clocks
 from jaxals.methods._state import State
 from jaxals.sketches import System
-from jaxals.theory import _coverage, _linear, _perron
+from jaxals.theory import _any_update, _coverage, _linear, _perron
 from jaxals.theory._geometry import adjoint
 from jaxals.theory._solution import solution
 
@@ -59,7 +59,7 @@ def _step(
 
 
 def _check(method: Method, system: System) -> None:
-    _coverage.check(method, system)
+    _coverage.check(method, system, any_update=True)
     _coverage.chances(method, system, _coverage.first_d(method, system))
     _coverage.check_size(system, system.q or 1)
 
@@ -74,8 +74,12 @@ def expected_error(
     costs 4qpN^2 operations, and reverse mode stores at most about max(64, 3 steps^(1/3)) matrices
     of N x N.
 
+    Any other update that is linear in x, z and its memory is read from its own `step`, and so is
+    fixed momentum. With N real numbers in those, that needs N <= 256 and q N^2 <= 2^24, and a step
+    costs 4qN^3 operations. A step that is not linear is refused, or gives NaN under a trace.
+
     Args:
-        method: From `sp`, `ps` or `als`, with a sampler whose draws are independent.
+        method: A method with a sampler whose draws are independent.
         system: A finite family, with n + p <= 2048 and at most 2^24 entries in its sketches S'A.
         steps: The last step.
         x0: The start. None is zero.
@@ -83,7 +87,11 @@ def expected_error(
     """
     _check(method, system)
     steps = checks.integer("steps", steps, least=0)
+    method = method.replace(average=None)
     state = method.init(system, jax.random.key(0), x0, z0)
+    if not _coverage.is_papers(method):
+        x_star = solution(system, x0)
+        return _any_update.expected_error(method, system, state, x_star, steps, _checkpointed_scan)
     return _expected_error(method, system, state, solution(system, x0), steps)
 
 
@@ -100,23 +108,27 @@ def _expected_error(
         # Through P, since rounding outside its range never decays.
         return _step(method, system, frame, sketches, d)(X), inner(frame.P, X[:n, :n])
 
-    d = _rho.reciprocal(clocks(method, state, steps).rho)
+    d = _rho.reciprocal(clocks(method, system, state, steps).rho)
     errors = _checkpointed_scan(advance, jnp.outer(s, s.conj()), d)
     return jnp.where(errors < 0, 0, errors)
 
 
-def _checkpointed_scan(advance: Callable[..., Any], X: jax.Array, d: jax.Array) -> jax.Array:
+def _checkpointed_scan(advance: Callable[..., Any], X: jax.Array, given: Any) -> Any:
     """The outputs of a scan, in nested loops of which reverse mode stores one turn each."""
-    depth = 1 if len(d) <= 64 else 2 if len(d) <= 1024 else 3
-    inside = [math.ceil(len(d) ** (1 / depth))] * (depth - 1)
-    padded = jnp.pad(d, (0, -len(d) % math.prod(inside)), mode="edge").reshape(-1, *inside)
+    count = len(jax.tree.leaves(given)[0])
+    depth = 1 if count <= 64 else 2 if count <= 1024 else 3
+    inside = [math.ceil(count ** (1 / depth))] * (depth - 1)
+    padded = jax.tree.map(
+        lambda a: jnp.pad(a, (0, -count % math.prod(inside)), mode="edge").reshape(-1, *inside),
+        given,
+    )
 
     def looped(body: Callable[..., Any]) -> Callable[..., Any]:
         return lambda X, d: lax.scan(jax.checkpoint(body, prevent_cse=False), X, d)
 
     for _ in range(depth):
         advance = looped(advance)
-    return advance(X, padded)[1].ravel()[: len(d)]
+    return jax.tree.map(lambda a: a.ravel()[:count], advance(X, padded)[1])
 
 
 def exact_rate(method: Method, system: System) -> jax.Array:
@@ -130,6 +142,8 @@ def exact_rate(method: Method, system: System) -> jax.Array:
     eigenvalue is repeated there is a kink, and they are those of a mixture of the tied modes. The
     eigenvector is found on the host, at the cost of some hundred steps of `expected_error`, whose
     limits apply. A schedule is refused.
+
+    For other linear updates, and for momentum, c must be 1, and the call cannot be traced.
     """
     _check(method, system)
     _coverage.require(
@@ -137,6 +151,8 @@ def exact_rate(method: Method, system: System) -> jax.Array:
         "method has a schedule for rho, whose limit is not known; pass the last penalty as rho, "
         "or use theory.expected_error",
     )
+    if not _coverage.is_papers(method):
+        return _any_update.exact_rate(method.replace(average=None), system, solution(system))
     return _exact_rate(method, system)
 
 

@@ -1,0 +1,103 @@
+"""When to stop on noisy data, and which penalty to take, from the size of the noise alone."""
+
+import functools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+
+from jaxals._run import check_run, runner_of, started, warn_unless_finite
+from jaxals._tools import blas, checks
+from jaxals._tools.pytree import Tree, is_traced
+from jaxals.methods._method import Method
+from jaxals.methods._parameters import find, with_parameters
+from jaxals.methods._state import State
+from jaxals.sketches import System
+
+
+def discrepancy(
+    method: Method,
+    system: System,
+    key: jax.Array,
+    steps: int,
+    noise: float,
+    *,
+    rhos: Sequence[float] | None = None,
+    every: int | None = None,
+    x0: ArrayLike | None = None,
+) -> tuple[Method, State]:
+    """Runs until |Ax - b| is down to the size of the noise in b: Morozov's discrepancy principle.
+
+    To fit b more closely would be to fit its noise. Large steps keep the residual above that level,
+    so with `rhos` it takes the least penalty whose run gets there in `steps` steps. If no run does,
+    it warns and returns the checked state with the least residual. It cannot be traced.
+
+    Args:
+        method: Any method. With `average`, the residual is that of `state.x_mean`.
+        system: From `jaxals.sketches`.
+        key: A JAX random key.
+        steps: The most steps of a run.
+        noise: |b - b_true|, or a little more; for entries of deviation s, about s sqrt(m).
+        rhos: The penalties to choose among. None keeps the method's.
+        every: The steps between two checks. None is a quarter of a pass over the rows.
+        x0: The start. None is zero.
+
+    Returns:
+        The method with the chosen penalty, and the state at which it stopped.
+    """
+    check_run(method, system)
+    steps, noise = checks.integer("steps", steps), checks.scalar("noise", noise, "[0, inf)")
+    quarter = -(-(system.q or -(-system.A.shape[0] // system.p)) // 4)
+    every = min(steps, quarter if every is None else checks.integer("every", every))
+    if is_traced((method, system, key, noise, rhos, x0)):
+        raise TypeError("discrepancy cannot run under jit, vmap or grad; call it outside them")
+    tried = [method]
+    if rhos is not None:
+        values = np.unique(find(method, "rho", "rhos").checked(rhos))
+        if not values.size:
+            raise ValueError("rhos is empty; give at least one penalty")
+        tried = [with_parameters(method, {"rho": float(rho)}) for rho in values]
+
+    outcomes = []
+    for each in tried:
+        with blas.one_thread(system.factors_at_each_step):
+            first = started(each, system, key, x0=x0)
+            last, best, least = _until(each, system, first, noise, steps, every)
+            warn_unless_finite(last)
+        if least <= noise:
+            return each, best
+        outcomes.append((float(least), each, best))
+    least, each, best = min(outcomes, key=lambda outcome: outcome[0])
+    checks.warn(
+        f"|Ax - b| fell only to {least:.3g}, and noise is {noise:.3g}. Allow more steps, try other "
+        "penalties with rhos=, or check that noise is the norm of the whole error in b."
+    )
+    return each, best
+
+
+@functools.partial(jax.jit, static_argnames=("steps", "every"))
+def _until(
+    method: Method, system: System, state: State, noise: float, steps: int, every: int
+) -> Tree:
+    """The last state, and the checked one with the least residual, with that residual."""
+    runner = runner_of(method, system, steps)
+
+    def size(state: State) -> jax.Array:
+        x = state.x if getattr(method, "average", None) is None else state.x_mean
+        r = system.A @ x - system.b
+        return jnp.linalg.norm(jnp.maximum(r, 0) if system.one_sided else r)
+
+    def go_on(loop: Tree, length: int = every) -> Tree:
+        k, state, best, least = loop
+        now = size(state := runner.advance(state, length))
+        return k + 1, state, *lax.cond(now < least, lambda: (state, now), lambda: (best, least))
+
+    state = runner.begun(state, steps)
+    loop = 0, state, state, size(state)
+    loop = lax.while_loop(lambda loop: (loop[0] < steps // every) & (loop[3] > noise), go_on, loop)
+    if steps % every:
+        loop = lax.cond(loop[3] > noise, lambda: go_on(loop, steps % every), lambda: loop)
+    return loop[1:]

@@ -1,0 +1,97 @@
+"""Point-SAGA (Defazio, 2016), with the paper's PS step as its proximal map."""
+
+import math
+from typing import ClassVar, Unpack
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxals._tools.pytree import Number, PyTree, at, is_traced
+from jaxals.methods._factory import Options, from_update
+from jaxals.methods._method import Method
+from jaxals.methods._rho import Penalty
+from jaxals.methods._sketch import Sketch
+from jaxals.methods._state import State
+from jaxals.methods._update import Update
+from jaxals.sampling import Sampler
+from jaxals.sketches import System
+from jaxals.sketches._system import tables_of
+
+
+class PointSaga(Update):
+    """y holds a multiplier for each sketch, and g is the mean of B^-1 A'S_i y_i."""
+
+    without: ClassVar = ("z", "momentum", "bounds")
+    solves_least_squares: ClassVar[bool] = True
+
+    def check(self, method: Method, system: System) -> None:
+        if system.q is None:
+            raise ValueError(
+                "point_saga keeps a multiplier for each sketch, so it needs a finite family"
+            )
+        if not method.sampler.is_unbiased:
+            raise ValueError(
+                f"point_saga can diverge under the sampler {type(method.sampler).__name__}; use "
+                "uniform, shuffled, squared_norm, convenient or weighted"
+            )
+        if not (callable(method.rho) or is_traced(method.rho)) and method.rho == math.inf:
+            raise ValueError("point_saga steps along rho g, so rho must be finite")
+
+    def init(self, system: System, x: jax.Array) -> dict[str, jax.Array]:
+        return {"multipliers": jnp.zeros((system.q, system.p), x.dtype), "drift": jnp.zeros_like(x)}
+
+    def step(self, sketch: Sketch, state: State) -> State:
+        Y, g = state.memory["multipliers"], state.memory["drift"]
+        v = state.x - g / sketch.d.astype(Y.dtype)
+        # A sketch that is drawn more often takes a shorter step.
+        sketch = sketch.with_d(sketch.frequency * sketch.d)
+        y, d = at(Y, sketch.index), sketch.d.astype(Y.dtype)
+        u = sketch.solve(sketch.residual(v) - sketch.apply_G(y), least=-y / d)
+        y += jnp.asarray(sketch.relaxation, y.dtype) * d * u
+        memory = {
+            "multipliers": lax.dynamic_update_index_in_dim(Y, y, sketch.index, 0),
+            "drift": sketch.move(g, -d / len(Y) * u),
+        }
+        return state.replace(x=sketch.move(v, u), memory=memory)
+
+
+class Growing(PyTree):
+    """rho_k M = start max(1, k / (passes q)), where M is the mean diagonal entry of G^-1 M_i."""
+
+    start: Number = 1.0
+    passes: Number = 15.0
+
+    def __call__(self, count: jax.Array, system: System) -> jax.Array:
+        total, q = tables_of(system).total, system.q or 1
+        start, passes, k = (jnp.asarray(a, total.dtype) for a in (self.start, self.passes, count))
+        M = jnp.where(total > 0, total, 1) / (q * system.p)
+        return start * jnp.maximum(1, k / (passes * q)) / M
+
+    needs_system: ClassVar[bool] = True
+
+
+def point_saga(
+    rho: Penalty | None = None,
+    c: Number = 1.0,
+    sampler: Sampler | None = None,
+    **options: Unpack[Options],
+) -> Method:
+    """Defazio's Point-SAGA (NeurIPS 2016): PS with a multiplier y_i for each sketch.
+
+        v = x - g/d,    u = (dG + M)^-1 (S_i'(Av - b) - G y_i),    x+ = v - B^-1 A'S_i u,
+        y_i += d u,     g += (d/q) B^-1 A'S_i u
+
+    It tends to the minimiser of sum_i |S_i'(Ax - b)|^2 in G^-1, also when Ax = b has no solution.
+    On ill-conditioned systems it takes far fewer steps than SP, and on easy ones a few times more.
+    The family must be finite. If sketch i has the probability p_i, all but the first d are d q p_i.
+
+    Args:
+        rho: None is the growing penalty rho_k M = max(1, k / (15 q)), with M the mean squared norm
+            of a row, or its like in another family. The best fixed value is near
+            0.5 / (sigma sqrt(M)), with sigma the least nonzero singular value of A.
+        c: As in `from_update`.
+        sampler: A rule with independent draws, or `shuffled()`. Others can diverge.
+        **options: `relaxation` and `average`.
+    """
+    return from_update(PointSaga(), Growing() if rho is None else rho, c, sampler, **options)

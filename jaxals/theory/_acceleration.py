@@ -1,0 +1,47 @@
+"""The two constants of Nesterov's method."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+from jaxals._tools.pytree import Number
+from jaxals.methods import ps
+from jaxals.sampling import Sampler
+from jaxals.sketches import System
+from jaxals.theory import _coverage, _linear
+from jaxals.theory._geometry import adjoint, cutoff
+
+
+def acceleration(
+    system: System,
+    rho: Number = math.inf,
+    sampler: Sampler | None = None,
+    *,
+    key: jax.Array | None = None,
+    samples: int = 1000,
+) -> tuple[jax.Array, jax.Array]:
+    """mu and nu for `methods.nesterov` with this penalty and this sampler.
+
+    With Zb = B^-1/2 A'S (dG + M)^+ S'A B^-1/2 and its mean E, mu is the least nonzero eigenvalue of
+    E, and nu the largest of E^-1/2 E[Zb E^+ Zb] E^-1/2 (Gower, Hanzely, Richtarik and Stich, 2018).
+    The limits, the cost, `key` and `samples` are those of `constants`.
+    """
+    method = ps(rho, sampler=sampler)
+    count, d = _coverage.checked(method, system, samples), _coverage.first_d(method, system)
+    return _constants(system, _coverage.distribution(method, system, d, key, count), d)
+
+
+@jax.jit
+def _constants(
+    system: System, draws: _coverage.Distribution, d: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    R, D, _, gram, _ = _linear.frame(system).whitened(_linear.stack(system, draws.indices))
+    HR = jax.vmap(lambda gram, R: _linear.multipliers(system, gram, d, R))(gram, R)
+    values, V = jnp.linalg.eigh(_linear.weighed_sum(draws.weights, D, HR))
+    real = values > cutoff(system.A) * values[-1]
+    root = V * jnp.where(real, jnp.where(real, values, 1) ** -0.5, 0).astype(V.dtype)[None, :]
+    D, HR = adjoint(root) @ D, HR @ root
+    second = _linear.weighed_sum(draws.weights, D, HR @ D @ HR)
+    mu = jnp.minimum(values[jnp.argmax(real)], 1)
+    return mu, jnp.maximum(jnp.linalg.eigvalsh(second)[-1], mu)
