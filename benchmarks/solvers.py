@@ -1,7 +1,12 @@
-"""`solve` from NumPy input to a checked residual, with the peers on every core"""
+"""`solve` and `lstsq` from NumPy input to a checked answer, with the peers on every core"""
 
+import multiprocessing
+import os
+import tracemalloc
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -12,8 +17,8 @@ import scipy.sparse.linalg
 
 import jaxals
 from benchmarks import data
-from benchmarks.timing import Cases, Entrant, Rows, race
-from jaxals import problems
+from benchmarks.timing import Cases, Entrant, Rows, race, seconds, shown
+from jaxals import io, problems
 
 Solver = Callable[[Any, np.ndarray, float], Any]
 
@@ -24,6 +29,14 @@ def lsqr(A: Any, b: np.ndarray, rtol: float) -> Any:
 
 def cg(A: Any, b: np.ndarray, rtol: float) -> Any:
     return scipy.sparse.linalg.cg(A, b, rtol=rtol)[0]
+
+
+def bicgstab(A: Any, b: np.ndarray, rtol: float) -> Any:
+    return scipy.sparse.linalg.bicgstab(A, b, rtol=rtol)[0]
+
+
+def lsmr(A: Any, b: np.ndarray, rtol: float) -> Any:
+    return scipy.sparse.linalg.lsmr(A, b, atol=0, btol=rtol, conlim=0, maxiter=20_000)[0]
 
 
 def cholesky(A: Any, b: np.ndarray, rtol: float) -> Any:
@@ -89,7 +102,94 @@ def compare(make: Callable[[], Any], rtol: float, peers: dict[str, Solver], **op
     return [(own + mark("jaxals"), name + mark(name), *rest) for own, name, *rest in rows]
 
 
+def compare_least_squares(make: Callable[[], Any], peer: str, solver: Callable[..., Any]) -> Rows:
+    """Times `lstsq` with its defaults, and marks any x that is not backward stable.
+
+    The check is the estimate of Karlson and Walden, from a QR factorisation of A in bands.
+    """
+    A, b, _ = make()
+    answers = {}
+
+    def keeping(name: str, solve: Callable[..., Any]) -> Entrant:
+        return Entrant(lambda: answers.__setitem__(name, np.asarray(solve(A, b))))
+
+    ours = keeping("jaxals", lambda A, b: jaxals.lstsq(A, b).x)
+    ((own, _, *rest),) = race(ours, {peer: keeping(peer, solver)}, rounds=2)
+    tracemalloc.start()
+    ours.function()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+
+    R = np.empty((0, A.shape[1]))
+    for first in range(0, len(b), 20_000):
+        band = A[first : first + 20_000]
+        R = np.linalg.qr(np.vstack([R, band if isinstance(A, np.ndarray) else band.toarray()]), "r")
+    _, s, Vt = np.linalg.svd(R)
+
+    def mark(name: str) -> str:
+        r, size = b - A @ answers[name], np.linalg.norm(answers[name])
+        error = np.linalg.norm(Vt @ (r @ A) / np.hypot(s * size, np.linalg.norm(r))) / s[0]
+        return "" if error < 1e-14 else f" (backward error {error:.0e})"
+
+    memory = f", {peak / A.nbytes:.0%} of A's memory" if isinstance(A, np.ndarray) else ""
+    return [(own + memory + mark("jaxals"), peer + mark(peer), *rest)]
+
+
+def compare_on_file(path: Path) -> Rows:
+    """A planted system, against each of SciPy's iterative solvers that applies."""
+    A = io.load(path)[0]
+    peers: dict[str, Solver] = {"LSQR": lsqr, "LSMR": lsmr}
+    if A.shape[0] == A.shape[1]:
+        peers |= {"BiCGSTAB": bicgstab} | ({"CG": cg} if abs(A - A.T.conj()).max() == 0 else {})
+    return compare(partial(problems.planted, A), 1e-8, peers)
+
+
+def _first_call_and_one_compile() -> tuple[float, float]:
+    jaxals.configure()
+    A, b, x = problems.gaussian(200, 50)
+    jax.device_put(b)  # starts the backend, which every use of JAX pays for
+    first = seconds(lambda: jaxals.lstsq(A, b).x)
+    assert np.allclose(jaxals.lstsq(A, b).x, x)
+    return first, seconds(lambda: jax.jit(jax.numpy.linalg.lstsq)(A, b))
+
+
+def first_call() -> Rows:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+        own, other = fresh.submit(_first_call_and_one_compile).result()
+    return [(shown(own), "first call of jnp.linalg.lstsq", shown(other), f"{own / other:.3g}", "")]
+
+
 def cases() -> Cases:
+    for m, n in ((100_000, 500), (200_000, 1000)):
+        for power in (2, 9):
+            yield (
+                f"least squares {m} x {n}, condition 1e{power}",
+                partial(
+                    compare_least_squares,
+                    partial(data.least_squares, m, n, 10.0**power),
+                    "numpy.linalg.lstsq",
+                    lambda A, b: np.linalg.lstsq(A, b, rcond=1e-14)[0],
+                ),
+            )
+    for power in (6, 9):
+        yield (
+            f"sparse least squares 500000 x 1000, condition 1e{power}",
+            partial(
+                compare_least_squares,
+                partial(data.ill_conditioned_sparse, 500_000, 1000, 10.0**power),
+                "LSQR, 2000 steps",
+                lambda A, b: scipy.sparse.linalg.lsqr(A, b, atol=0, btol=0, conlim=0)[0],
+            ),
+        )
+    if folder := os.environ.get("JAXALS_DATA"):
+        for path in sorted((Path(folder) / "matrices").iterdir()):
+            if not path.stem.endswith("_b"):
+                yield f"collection: {path.stem}, 1e-8", partial(compare_on_file, path)
+    yield (
+        "Laplacian of order 250000, 1e-8",
+        partial(compare, partial(data.laplacian, 500), 1e-8, {"CG": cg, "BiCGSTAB": bicgstab}),
+    )
+    yield "first call: 200 x 50", first_call
     yield (
         "Gaussian 100000 x 500, 1e-8",
         partial(compare, partial(problems.gaussian, 100_000, 500), 1e-8, TALL),
@@ -101,8 +201,8 @@ def cases() -> Cases:
             f"20000 x 1000, 50 large singular values, each group spread by {factor}, 1e-8",
             partial(compare, partial(problems.spectrum, 20_000, 1000, values), 1e-8, peers),
         )
-    for n in (4000, 20_000):
-        peers = {"CG": cg, "Cholesky": cholesky} | ({"lineax CG": lineax_cg} if n == 4000 else {})
+    for n in (6000, 20_000):
+        peers = {"Cholesky": cholesky} | ({"CG": cg, "lineax CG": lineax_cg} if n == 6000 else {})
         yield (
             f"kernel {n}, 1e-6",
             partial(compare, partial(problems.kernel, n), 1e-6, peers, assume_a="pos"),

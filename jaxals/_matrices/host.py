@@ -55,6 +55,12 @@ def _in_threads(work: Callable[[int], T], count: int) -> list[T]:
         return [work(0), *(other.result() for other in others)]
 
 
+def _add_transposing(total: np.ndarray, term: np.ndarray) -> None:
+    """Adds an array in C order to one in Fortran order, in pieces that stay in cache."""
+    for first in range(0, len(term), 64):
+        total[first : first + 64] += np.asfortranarray(term[first : first + 64])
+
+
 class HostMatrix(abc.ABC):
     """An m x n matrix that is known by its products.
 
@@ -183,7 +189,7 @@ class Entries(HostMatrix):
 
     @abc.abstractmethod
     def sketch(self, blocks: list[scipy.sparse.csc_array]) -> np.ndarray:
-        """SA as a new array in Fortran order, for the S that stacks these blocks of one height."""
+        """SA as a new array in Fortran order, for an S that stacks these count sketches."""
 
     @abc.abstractmethod
     def rows(self, indices: np.ndarray) -> np.ndarray:
@@ -257,15 +263,16 @@ class Bands(Entries):
 
     def sketch(self, blocks: list[scipy.sparse.csc_array]) -> np.ndarray:
         height = blocks[0].shape[0]
-        total = np.zeros((len(blocks) * height, self.shape[1]), self.dtype)
+        total = np.zeros((len(blocks) * height, self.shape[1]), self.dtype, order="F")
 
         def add(part: slice, band: np.ndarray, j: int) -> None:
-            total[j * height : (j + 1) * height] += blocks[j][:, part] @ band
+            block = blocks[j] if part == slice(None) else blocks[j][:, part]
+            _add_transposing(total[j * height : (j + 1) * height], block @ band)
 
         for part in self._sketch_parts(total.size):
             band = np.ascontiguousarray(self.band(part))
             _in_threads(functools.partial(add, part, band), len(blocks))
-        return np.asfortranarray(total)
+        return total
 
     def _sketch_parts(self, entries: int) -> list[slice]:
         return self._parts(max(_BAND_ENTRIES, entries))
@@ -381,11 +388,33 @@ class Compressed(Entries):
         # A sparse product costs about a hundred times more for each term than a dense one.
         if self.matrix.nnz > 0.1 * self.shape[0] * self.shape[1]:
             return Bands(self.rows, self.shape, self.dtype).gram()
-        return (self._transpose.conj(copy=False).tocsr() @ self.matrix).toarray()
+        # The product jumps among the rows, so it takes a band at a time that stays in cache.
+        (m, n), A = self.shape, self.matrix
+        height = -(-m // (1 + A.nnz // max(_BAND_ENTRIES // 2, n * n // 2)))
+        firsts = range(0, m, height)
+        count = min(len(firsts), _THREADS)
+
+        def share(j: int) -> np.ndarray:
+            bands = (A[first : first + height] for first in firsts[j::count])
+            return sum((band.T.conj(copy=False).tocsr() @ band).toarray() for band in bands)
+
+        return functools.reduce(np.add, _in_threads(share, count))
 
     def sketch(self, blocks: list[scipy.sparse.csc_array]) -> np.ndarray:
-        found = _in_threads(lambda j: (blocks[j].tocsr() @ self.matrix).toarray(), len(blocks))
-        return np.asfortranarray(np.concatenate(found))
+        height, n, A = blocks[0].shape[0], self.shape[1], self.matrix
+        total, counts = (
+            np.zeros((len(blocks) * height, n), self.dtype, order="F"),
+            np.diff(A.indptr),
+        )
+
+        # A block has one entry in each column, so it only moves rows and changes their signs.
+        def add(j: int) -> None:
+            signs, places = (np.repeat(a, counts) for a in (blocks[j].data, blocks[j].indices))
+            moved = scipy.sparse.coo_array((signs * A.data, (places, A.indices)), (height, n))
+            _add_transposing(total[j * height : (j + 1) * height], moved.toarray())
+
+        _in_threads(add, len(blocks))
+        return total
 
     def seems_positive(self) -> bool:
         """Whether A is Hermitian with a positive diagonal."""

@@ -2,21 +2,21 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxals._matrices.host import Array, Compressed, Entries, HostMatrix, norms
 from jaxals._matrices.views import stacked
-from jaxals._solve import choice, factor
+from jaxals._solve import choice, factor, small_ridge
 from jaxals._solve.choice import Maker
-from jaxals._solve.factored import GRADED, tall_form
+from jaxals._solve.factored import GRADED, ROOM, tall_form
 from jaxals._solve.refinement import EPS, STABLE, Problem, Refined, Solver, Unsuited, refine
 from jaxals._solve.result import DEFAULT_RTOL, USEFUL, Answer, status_codes
 from jaxals._solve.samples import Samples
 
 _FORMED_AT_ONCE = 256  # an operator of up to this order is written out before any step
-_TRUSTED_CONDITION = 1e6
+_TRUSTED = 1e6  # a weighted form of higher condition gets a second opinion
 
 
 class Options(NamedTuple):
@@ -33,11 +33,16 @@ class Options(NamedTuple):
 
 
 class _Form(NamedTuple):
-    """A problem whose solution starts with the user's x, and the solvers to try on it."""
+    """A problem whose solution starts with the user's x, and the solvers to try on it.
+
+    A `weighted` form has its equations scaled to one size. The plain form that follows it is a
+    `second_opinion`: scaling the rows of a matrix whose columns are at fault can do harm.
+    """
 
     problem: Problem
     solvers: Iterable[Maker]
     weighted: bool = False
+    second_opinion: bool = False
 
 
 def solve(
@@ -96,30 +101,38 @@ class _Solve:
         self.used = np.zeros((len(size), len(choice.NAMES)), bool)
 
     def run(self) -> Answer:
-        best = None
+        best, finished = None, False
         for form in self._forms():
-            for make in form.solvers:
-                try:
-                    solver = make(form.problem)
-                except Unsuited:
-                    self.used[:, 0] |= make is Samples
-                    continue
-                refined = refine(form.problem, solver, self.limit - int(self.steps.max()))
-                self.steps += refined.steps
-                self.used[:, choice.NAMES.index(solver.name)] |= refined.steps > 0
-                nearest = solver.keeps_nearest or self._recovers(form.problem, solver, refined)
-                answer = self._answer(form, solver, refined, nearest)
-                best = answer if best is None else _better(best, answer)
-                if self.steps.max() >= self.limit:
+            if form.second_opinion and not finished:
+                continue
+            for solver in self._set_up(form):
+                answer, finished = self._attempt(form, solver)
+                best = answer if best is None else _better(best, answer, form.second_opinion)
+                doubted = form.weighted and (
+                    answer.code.any() or answer.deficient.any() or solver.condition > _TRUSTED
+                )
+                if self.steps.max() >= self.limit or (finished and not doubted):
                     return self._final(best)
-                if refined.finished.all() and nearest:
-                    # Scaling the rows of a matrix whose columns are at fault can do harm.
-                    sound = not (answer.deficient | (answer.condition > _TRUSTED_CONDITION)).any()
-                    if not form.weighted or (sound and not answer.code.any()):
-                        return self._final(best)
+                if finished:
                     break
         assert best is not None
         return self._final(best)
+
+    def _set_up(self, form: _Form) -> Iterator[Solver]:
+        for make in form.solvers:
+            try:
+                yield small_ridge.guarded(make(form.problem))
+            except Unsuited:
+                # A sample that falls short of the rank has still been drawn and factored.
+                self.used[:, choice.NAMES.index(Samples.name)] |= make is Samples
+
+    def _attempt(self, form: _Form, solver: Solver) -> tuple[Answer, bool]:
+        """The answer of one solver, and whether no other is needed."""
+        refined = refine(form.problem, solver, self.limit - int(self.steps.max()))
+        self.steps = self.steps + refined.steps
+        self.used[:, choice.NAMES.index(solver.name)] |= refined.steps > 0
+        nearest = solver.keeps_nearest or self._recovers(form.problem, solver, refined)
+        return self._answer(form, solver, refined, nearest), nearest and refined.finished.all()
 
     def _forms(self) -> Iterator[_Form]:
         A, (m, n) = self.A, self.A.shape
@@ -127,7 +140,7 @@ class _Solve:
             yield _Form(self.problem, [Samples])
         if not (isinstance(A, Compressed) or isinstance(tall_form(A), Entries)):
             # Only products are at hand. Writing A out takes min(m, n) of them.
-            fits = m * n <= choice.ROOM // 2
+            fits = m * n <= ROOM // 2
             if not fits or (min(m, n) > _FORMED_AT_ONCE and not A.dense):
                 budget = min(m, n) // 2 if fits else choice.most_steps(A.shape)
                 yield from self._forms_of(A, lambda A, pos: choice.iterations(A, pos, budget))
@@ -139,9 +152,9 @@ class _Solve:
     def _forms_of(
         self, A: HostMatrix, choose: Callable[[HostMatrix, bool], Iterable[Maker]]
     ) -> Iterator[_Form]:
-        def form(weighted: bool = False, **changes: object) -> _Form:
-            problem = dataclasses.replace(self.problem, **changes)  # type: ignore[arg-type]
-            return _Form(problem, choose(problem.A, problem.positive), weighted)
+        def form(**changes: Any) -> _Form:
+            problem = dataclasses.replace(self.problem, **changes)
+            return _Form(problem, choose(problem.A, problem.positive))
 
         options, (m, n), k = self.options, A.shape, len(self.unit)
         if options.ridge > 0:
@@ -159,7 +172,9 @@ class _Solve:
                 weights = 2 ** -np.round(np.log2(factor.positive(A.row_norms)))
                 weights /= weights.max() ** 0.5 * weights.min() ** 0.5
                 B = weights[:, None] * self.B
-                yield form(True, A=A.weighted(weights), B=B, target=np.zeros(k))
+                yield form(A=A.weighted(weights), B=B, target=np.zeros(k))._replace(weighted=True)
+                yield form(A=A)._replace(second_opinion=True)
+                return
         yield form(A=A, positive=positive)
 
     def _recovers(self, problem: Problem, solver: Solver, refined: Refined) -> bool:
@@ -236,14 +251,16 @@ class _Solve:
         return _where(kept, start, best)
 
 
-def _better(old: Answer, new: Answer) -> Answer:
+def _better(old: Answer, new: Answer, second_opinion: bool) -> Answer:
     """For each column, the answer that converged, is nearest x0, has full rank or errs less."""
 
     def faults(answer: Answer) -> np.ndarray:
         unconverged = answer.code != 0
-        return 4 * unconverged + ~unconverged * (2 * ~answer.nearest + answer.deficient)
+        return 4 * unconverged + ~unconverged * (2 * ~answer.nearest + ~answer.full_rank)
 
-    closer = np.where(new.code == 0, ~(old.error < new.error), ~(2 * old.value < new.value))
+    # Without a factorisation, a solver cannot see what huge equations hide.
+    errs_less = ~(old.error < new.error) & (new.full_rank | (not second_opinion))
+    closer = np.where(new.code == 0, errs_less, ~(2 * old.value < new.value))
     return _where((faults(new) < faults(old)) | ((faults(new) == faults(old)) & closer), new, old)
 
 

@@ -6,7 +6,16 @@ from collections.abc import Callable, Iterator
 
 from jaxals._matrices.host import Compressed, Entries, HostMatrix
 from jaxals._solve.elimination import Elimination
-from jaxals._solve.factored import Normal, Orthogonal, Sketched, sketch_rows, tall_form
+from jaxals._solve.factored import (
+    FLOPS,
+    ROOM,
+    Normal,
+    Orthogonal,
+    Sketched,
+    fits,
+    sketch_rows,
+    tall_form,
+)
 from jaxals._solve.krylov import KernelCG, LeastSquaresCG, PositiveCG
 from jaxals._solve.refinement import Problem, Solver
 from jaxals._solve.samples import Samples, sample_rows
@@ -20,10 +29,9 @@ NAMES = tuple(
         *(Elimination, Normal, Sketched, Orthogonal),
     )
 )
-ROOM = 2**27  # the entries that a factorisation may take, unless A itself takes as many
-_FLOPS = 4e10  # in a second of `HostMatrix.work`
 _STEP = 5e-5  # the seconds that Python adds to a Krylov step
-_FEWEST_STEPS = 40  # a factorisation that costs fewer Krylov steps than this goes first
+_FEWEST_STEPS = 40  # that repay a preconditioner for a dense A
+_AT_ONCE = 5e-3  # a factorisation that takes fewer seconds goes first
 _SMALL = 1e7  # up to this m n^2, nothing is quicker than QR
 _GRAM_COLUMNS = 800  # beyond this, A'A costs more than a sketch and its steps
 
@@ -36,8 +44,12 @@ def choose(A: HostMatrix, positive: bool) -> Iterator[Maker]:
     """
     cost, most = _cost(A), most_steps(A.shape)
     budget = int(min(cost / (_STEP + (2 if positive else 3) * A.work), most))
+    if A.dense and not A.resident:
+        budget = max(
+            budget, 3 * _FEWEST_STEPS
+        )  # the user has gone out of their way to hold no copy
     # On a dense matrix only a preconditioned method is likely to finish within such a budget.
-    hopeful = budget >= _FEWEST_STEPS and (positive or not A.dense)
+    hopeful = (positive and budget >= _FEWEST_STEPS) if A.dense else cost > _AT_ONCE
     if hopeful:
         yield from iterations(A, positive, budget)
     factorisations = _factorisations(A, cost < math.inf)
@@ -70,7 +82,7 @@ def worth_sampling(A: HostMatrix) -> bool:
 
 def _factorisations(A: HostMatrix, affordable: bool) -> list[Maker]:
     m, n = max(A.shape), min(A.shape)
-    fits, height = A.resident or m * n <= ROOM, sketch_rows(m, n)
+    height = sketch_rows(m, n, A.work)
     found: list[Maker] = []
     if m == n and affordable:
         found.append(Elimination)
@@ -79,7 +91,7 @@ def _factorisations(A: HostMatrix, affordable: bool) -> list[Maker]:
         if isinstance(tall_form(A), Entries):
             found += [Normal] * (not (A.dense and sketched and n > _GRAM_COLUMNS))
             found += [Sketched] * sketched
-    return [*found, Orthogonal] if fits else found
+    return [*found, Orthogonal] if fits(A) else found
 
 
 def _cost(A: HostMatrix) -> float:
@@ -89,13 +101,14 @@ def _cost(A: HostMatrix) -> float:
         return _elimination_cost(A)
     if n * n > ROOM // 4 and not A.resident:
         return math.inf
-    return 2 * n**3 / _FLOPS + 30 * A.work
+    # A'A comes first. If that fails QR follows, which matters most where A is small.
+    return 2 * n**3 / FLOPS + 30 * A.work + min(4 * m * n * n / FLOPS, _AT_ONCE)
 
 
 def _elimination_cost(A: HostMatrix) -> float:
     n = A.shape[0]
     if isinstance(A, Compressed):
         widths = A.profile()
-        fits = widths.sum() <= 2 * ROOM or n * n <= ROOM
-        return 2 * float(widths @ widths) / _FLOPS + 20 * A.work if fits else math.inf
-    return n**3 / 2 / _FLOPS + 20 * A.work if A.resident or n * n <= ROOM else math.inf
+        room = widths.sum() <= 2 * ROOM or n * n <= ROOM
+        return 2 * float(widths @ widths) / FLOPS + 20 * A.work if room else math.inf
+    return n**3 / 2 / FLOPS + 20 * A.work if fits(A) else math.inf

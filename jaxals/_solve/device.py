@@ -12,7 +12,7 @@ from jaxals._matrices import Dense
 from jaxals._solve import choice
 from jaxals._solve.callback import call_on_host
 from jaxals._solve.conjugate import Array, Descent, conjugate_gradients, lengths, progress
-from jaxals._solve.factored import SKETCH_NONZEROS, Sketched, factor_of_sketch, sketch_rows
+from jaxals._solve.factored import SKETCH_NONZEROS, Sketched, factor_of_sketch
 from jaxals._solve.functions import LinearFunction
 from jaxals._solve.krylov import LeastSquaresCG, PositiveCG
 from jaxals._solve.refinement import STABLE, rank_cutoff
@@ -24,6 +24,7 @@ Map = Callable[[jax.Array], jax.Array]
 
 _ROUNDS = 4  # of refinement
 _PROBES = 4
+_SKETCH_HEIGHT = 8  # rows for each column
 
 
 class View(NamedTuple):
@@ -71,7 +72,7 @@ def solve(
         start = jnp.zeros((m + n, B.shape[1]), B.dtype)
     elif ridged and not shown.stacked:
         right_sides = jnp.pad(B, ((0, min(m, n)), (0, 0)))
-    sketched = isinstance(A, Dense) and max(m, n) > sketch_rows(max(m, n), min(m, n))
+    sketched = isinstance(A, Dense) and max(m, n) > _SKETCH_HEIGHT * min(m, n)
     run, condition, backward, limit = _refined(
         *_products(A, solved, request),
         right_sides,
@@ -122,7 +123,7 @@ def _preconditioner(array: jax.Array, request: Request) -> tuple[jax.Array, jax.
     """The P of `Sketched` and its condition number. Each device sketches its own rows."""
     T = array if array.shape[0] >= array.shape[1] else array.conj().T
     (m, n), key = T.shape, jax.random.key(0) if request.key is None else request.key
-    height = sketch_rows(m, n) // SKETCH_NONZEROS
+    height = _SKETCH_HEIGHT * n // SKETCH_NONZEROS + 50
 
     def block(key: jax.Array) -> jax.Array:
         draws = jax.random.randint(key, (m,), 0, 2 * height, jnp.int32)

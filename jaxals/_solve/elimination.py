@@ -40,7 +40,8 @@ class Elimination(Solver):
         R = at.R / self.rows
         change = self._solve(R)
         size = self.norm * norms(self.columns * at.X) + norms(at.B / self.rows)
-        return Estimate(norms(R), size, ratio(self.norm * norms(change), size), change)
+        error = ratio(self.norm * norms(change), size)
+        return Estimate(norms(R), size, error, np.zeros_like(size), change)
 
     def correct(
         self, at: Iterate, estimate: Estimate, target: np.ndarray, fall: np.ndarray, limit: int

@@ -113,12 +113,6 @@ class Factor:
     rotation: np.ndarray | None = None
     null: NullSpace | None = None
 
-    def without(self, null: NullSpace) -> "Factor":
-        """The factor that keeps out of this space."""
-        P = null.removed_from(self.P)
-        condition = self.norm * spectral_norm(positive(self.sizes)[:, None] * P)
-        return dataclasses.replace(self, P=P, null=null, condition=min(condition, self.condition))
-
     def damped_norms(self, Y: np.ndarray, dampings: np.ndarray) -> np.ndarray:
         """|(R'R + w^2 I)^-1/2 R'y| for each column y and its w, within a factor of 2."""
         levels, found = 4.0 ** np.round(np.log2(dampings) / 2), norms(Y)

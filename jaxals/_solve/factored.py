@@ -4,10 +4,8 @@ Each solver factors the tall T, which is A or A', with its columns scaled to nor
 """
 
 import abc
-import dataclasses
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 
 from jaxals._matrices.host import Entries, HostMatrix, norms
@@ -17,11 +15,11 @@ from jaxals._solve.conjugate import conjugate_gradients, lengths
 from jaxals._solve.factor import Factor, adjoint_times
 from jaxals._solve.refinement import EPS, Estimate, Iterate, Problem, Solver, Unsuited, ratio
 
+ROOM = 2**27  # the entries that a factorisation may take, unless A itself takes as many
+FLOPS = 4e10  # in a second of `HostMatrix.work`
 GRADED = 1e3  # rows whose norms differ by more than this factor are in different units
 SKETCH_NONZEROS = 4  # in each column of S
-_GRAM_CONDITION = 1e7  # beyond this, rounding in A'A hides the smallest singular values
-_RIDGE_CONDITION = 300  # beyond this, a ridge alone lets rounding into the null space of A
-_SKETCH_ENTRIES = 2**27
+GRAM_CONDITION = 1e7  # beyond this, rounding in A'A hides the smallest singular values
 _INNER_STEPS = 200
 
 
@@ -30,24 +28,43 @@ def tall_form(A: HostMatrix) -> HostMatrix:
     return A if A.shape[0] >= A.shape[1] else A.adjoint()
 
 
-def sketch_rows(m: int, n: int) -> int:
-    """The height of a sketch. With d rows, a step of CG shrinks the error by sqrt(n / d)."""
-    wanted = max(12 * n + 200, min(m // 12, 40 * n))
-    return max(4 * n, min(wanted, _SKETCH_ENTRIES // n))
+def fits(A: HostMatrix) -> bool:
+    """Whether there is room for a dense copy of A."""
+    return A.resident or A.shape[0] * A.shape[1] <= ROOM
+
+
+def sketch_rows(m: int, n: int, work: float) -> int:
+    """The height of a sketch at which its QR and the steps of CG cost least together.
+
+    With d rows, a step shrinks the error by sqrt(n / d). `work` is that of `HostMatrix`.
+    """
+    most = max(4, min(max(8, m // (12 * n)), ROOM // n**2, 40))
+    costs = {t: 2 * t * n**3 / FLOPS + 80 * work / np.log(t) for t in range(4, most + 1)}
+    return min(costs, key=costs.__getitem__) * n + 200
 
 
 class Factored(Solver):
-    """A solver that has a `Factor` of T."""
+    """A solver that has a `Factor` of T. `bare` is T without its ridge."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.T = problem, tall_form(problem.A)
         self.tall = self.T is problem.A
+        self.bare = self.T.top if isinstance(self.T, Stacked) else self.T
         self.factor = self._factor()
-        if problem.ridged and self.factor.null is None and self.factor.condition > _RIDGE_CONDITION:
-            self._keep_out_of_null_space()
         self.condition, null = self.factor.condition, self.factor.null
         self.rank = self.T.shape[1] - (0 if null is None else null.dimension)
-        self.minimises = self.tall
+
+    def start(self, X0: np.ndarray) -> np.ndarray:
+        null = self.factor.null
+        return null.removed_from(X0) if null and self.tall and self.problem.ridged else X0
+
+    @property
+    def _small_rows_count(self) -> bool:
+        """Whether the size of a row of T is only a unit, with no bearing on the rank.
+
+        Not so where a residual can remain: its rounding in the large rows swamps the small ones.
+        """
+        return not self.tall or self.T.shape[0] == self.T.shape[1]
 
     @abc.abstractmethod
     def _factor(self) -> Factor:
@@ -56,10 +73,6 @@ class Factored(Solver):
     def _projected(self, at: Iterate) -> np.ndarray:
         """Q'R, for a tall A."""
         return adjoint_times(self.factor.P, at.G)
-
-    def start(self, X0: np.ndarray) -> np.ndarray:
-        null = self.factor.null
-        return null.removed_from(X0) if null and self.tall and self.problem.ridged else X0
 
     def estimate(self, at: Iterate) -> Estimate:
         found, units = self.factor, factor.positive(self.factor.sizes)[:, None]
@@ -74,24 +87,13 @@ class Factored(Solver):
         size = found.norm * x_size + b_size
         # Where rounding in A'r may be all that Y holds, the estimate of Karlson and Walden (1997)
         # tells.
-        residual = norms(at.R)
+        residual = norms(at.R if self.tall else at.R / units)
         unclear = (distance > EPS * size) & (distance < 100 * EPS * self.condition * residual)
         if self.tall and self.uses_gradient and unclear.any():
             dampings = (found.norm * residual / size)[unclear]
             distance[unclear] = found.damped_norms(Y[:, unclear], dampings)
-        return Estimate(distance, size, ratio(found.norm * change, size), Y)
-
-    def _keep_out_of_null_space(self) -> None:
-        """A ridge solution has no part in the null space of A, whatever rounding puts there."""
-        assert isinstance(self.T, Stacked)
-        bare = dataclasses.replace(self.problem, A=self.T.top, ridged=False, precision=EPS)
-        m, n = bare.A.shape
-        try:
-            Normal(bare)
-        except Unsuited:
-            found = (Sketched if m > 2 * sketch_rows(m, n) else Orthogonal)(bare).factor
-            if found.null is not None and found.condition < _GRAM_CONDITION:
-                self.factor = self.factor.without(found.null)
+        misfit = ratio(residual, size) * (self.rank < len(at.R))
+        return Estimate(distance, size, ratio(found.norm * change, size), misfit, Y)
 
 
 class Orthogonal(Factored):
@@ -102,20 +104,19 @@ class Orthogonal(Factored):
     def _factor(self) -> Factor:
         sizes, cutoff = self.T.column_norms, self.problem.cutoff
         M = np.divide(self.T.to_dense(), factor.positive(sizes), order="F")
-        if factor.spread(norms(M.T)) <= GRADED:
+        data = self.bare
+        if factor.spread(norms(M[: data.shape[0]].T)) <= GRADED:
             Q = factor.Householder(M)
             self._times, self._adjoint_times = Q.times, Q.adjoint_times
             return factor.rank_revealing(Q.R, sizes, cutoff)
-        # Small rows count as much as large ones towards the rank.
-        even = self.T.to_dense() / factor.positive(self.T.row_norms)[:, None]
-        even /= factor.positive(norms(even))
         basis, R, order = factor.graded_qr(M)
         self._times, self._adjoint_times = basis.__matmul__, lambda B: adjoint_times(basis, B)
-        rank, condition = max(
-            (factor.rank_and_condition(form, cutoff) for form in (R, even)),
-            key=lambda found: (found[0], -found[1]),
-        )
-        return factor.truncated(R[:, np.argsort(order)], sizes, cutoff, rank, condition)
+        found = factor.rank_and_condition(R, cutoff)
+        if self._small_rows_count:
+            even = data.to_dense() / factor.positive(data.row_norms)[:, None]
+            other = factor.rank_and_condition(even / factor.positive(norms(even)), cutoff)
+            found = max(found, other, key=lambda pair: (pair[0], -pair[1]))
+        return factor.truncated(R[:, np.argsort(order)], sizes, cutoff, *found)
 
     def _projected(self, at: Iterate) -> np.ndarray:
         Y, rotation = self._adjoint_times(at.R), self.factor.rotation
@@ -179,13 +180,11 @@ class Normal(Preconditioned):
             raise Unsuited
         gram /= sizes
         gram /= sizes[:, None]
-        # Seen in Fortran order, this Hermitian array is its own conjugate.
-        potrf = scipy.linalg.get_lapack_funcs("potrf", (gram,))
-        R, failed = potrf(gram.T, overwrite_a=True)
-        if failed:
-            raise Unsuited
-        found = factor.full_rank(R.conj(), sizes)
-        if not found.condition < min(_GRAM_CONDITION, 0.1 / self.problem.cutoff):
+        try:
+            found = factor.full_rank(np.linalg.cholesky(gram).T.conj(), sizes)
+        except np.linalg.LinAlgError:
+            raise Unsuited from None
+        if not found.condition < min(GRAM_CONDITION, 0.1 / self.problem.cutoff):
             raise Unsuited
         return found
 
@@ -197,17 +196,26 @@ class Sketched(Preconditioned):
 
     def _factor(self) -> Factor:
         (m, n), generator = self.T.shape, self.problem.generator
-        height, starts = sketch_rows(m, n) // SKETCH_NONZEROS, np.arange(m + 1)
+        height, starts = (
+            sketch_rows(m, n, self.T.work) // SKETCH_NONZEROS,
+            np.arange(m + 1, dtype=np.int32 if m < 2**31 - 1 else int),
+        )
         blocks = []
         for _ in range(SKETCH_NONZEROS):
             signs = generator.choice([-1.0, 1.0], m) / SKETCH_NONZEROS**0.5
-            places = generator.integers(height, size=m)
+            places = generator.integers(height, size=m, dtype=starts.dtype)
             blocks.append(scipy.sparse.csc_array((signs, places, starts), (height, m)))
         sketch = self.T.sketch(blocks)
         if not np.isfinite(norms(sketch)).all():
             _ = self.T.column_norms  # names the fault in A
             raise Unsuited
-        return factor_of_sketch(sketch, self.problem.cutoff)
+        found = factor_of_sketch(sketch, self.problem.cutoff)
+        # A sketch mixes rows, so it loses what only the small ones say. QR does not.
+        doubtful = found.null is not None or found.condition > GRAM_CONDITION**2
+        replaceable = doubtful and self._small_rows_count and fits(self.T)
+        if replaceable and factor.spread(self.bare.row_norms) > GRADED**2:
+            raise Unsuited
+        return found
 
 
 def factor_of_sketch(sketch: np.ndarray, cutoff: float) -> Factor:

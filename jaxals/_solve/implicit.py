@@ -50,8 +50,8 @@ def attach(
 
     The two terms that only a rank-deficient A has are those of Golub and Pereyra (1973).
     """
-    X, (m, n), inverse = answer.X, A.shape, _Inverse(A, request)
-    _warn_where((answer.code != 0) | (answer.error > 10 * USEFUL), _UNCONVERGED)
+    X, (m, n), inverse = answer.X, A.shape, _Inverse(A, request, answer.full_rank)
+    _warn_where(_inaccurate(answer), _UNCONVERGED)
     if request.positive:
         rest = _change(B - A @ X)
         return X + _hermitian_solve(A.__matmul__, rest, inverse.positive)
@@ -110,7 +110,8 @@ def _hermitian_solve(times: Map, rest: jax.Array, solve: Map) -> jax.Array:
 class _Inverse:
     """The linear solves of a derivative, by the automatic solvers, to full accuracy."""
 
-    def __init__(self, A: Matrix | LinearFunction, request: Request) -> None:
+    def __init__(self, A: Matrix | LinearFunction, request: Request, full_rank: jax.Array) -> None:
+        self.full_rank = full_rank
         self.A, request = lax.stop_gradient((A, request.replace(method=None, sketch=None)))
         self.request = request.replace(
             rtol=None, atol=0.0, max_steps=None, positive=False, least_squares=True
@@ -134,8 +135,12 @@ class _Inverse:
     def solve(self, V: jax.Array, view: View | None, **changes: bool) -> jax.Array:
         """The least-squares solution for a view of A, with the ridge unless the view holds it."""
         answer, _ = traced.solve(self.A, V, None, self.request.replace(**changes), view)
-        _warn_where((answer.code != 0) | (answer.error > 10 * USEFUL), _INNER)
+        _warn_where(_inaccurate(answer) | (answer.deficient & self.full_rank), _INNER)
         return answer.X
+
+
+def _inaccurate(answer: Answer) -> jax.Array:
+    return (answer.code != 0) | (answer.error > 10 * USEFUL)
 
 
 def _warn_where(doubtful: jax.Array, cause: str) -> None:

@@ -71,7 +71,7 @@ class LeastSquaresCG(Krylov):
     """CGLS, for any matrix."""
 
     name = "CGLS"
-    normal = uses_gradient = minimises = True
+    normal = uses_gradient = True
 
     def __init__(self, problem: Problem, scaled: bool, budget: int) -> None:
         super().__init__(problem, problem.A.column_norms, scaled, budget)
@@ -85,7 +85,8 @@ class LeastSquaresCG(Krylov):
         distance = np.minimum(residual, ratio(gradient, norm * reference) * size)
         seen = np.minimum(norms(at.G / self.columns) / self.least, residual / self.least**0.5)
         error = ratio(seen, np.maximum(norms(self.columns * at.X), norms(at.B) / norm))
-        return Estimate(distance, size, np.maximum(error, ratio(gradient / norm, size)), at.X[:0])
+        error = np.maximum(error, ratio(gradient / norm, size))
+        return Estimate(distance, size, error, ratio(residual, size), at.X[:0])
 
 
 class PositiveCG(Krylov):
@@ -108,7 +109,8 @@ class PositiveCG(Krylov):
         # Each equation in its own units: a few huge ones must not hide the rest.
         own = ratio(norms(at.R / self.sizes**2), norms(at.X) + norms(at.B / self.sizes**2))
         distance = norms(at.R / self.sizes)
-        return Estimate(distance, size, np.maximum(error, own / self.most), at.X[:0])
+        error = np.maximum(error, own / self.most)
+        return Estimate(distance, size, error, np.zeros_like(size), at.X[:0])
 
 
 class KernelCG(PositiveCG):

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -74,12 +74,14 @@ class Estimate(NamedTuple):
     Attributes:
         distance, size: Their ratio is the backward error.
         error: The relative error in x that further steps could remove.
+        misfit: The residual that no x removes, as a share of `size`. It makes x more sensitive.
         work: What `Solver.correct` goes on from.
     """
 
     distance: np.ndarray
     size: np.ndarray
     error: np.ndarray
+    misfit: np.ndarray
     work: np.ndarray
 
 
@@ -89,16 +91,14 @@ class Solver(abc.ABC):
     Attributes:
         name: How `Solution.picked` describes it.
         uses_gradient: Whether `estimate` reads G.
-        minimises: Whether a residual can remain, which makes x more sensitive.
         condition: An estimate of the condition number of the scaled A, or NaN.
         rank: The numerical rank, or -1 if it is not known.
         budget: The steps after which another solver should take over.
         keeps_nearest: Whether corrections are sure to stay out of the null space of A.
     """
 
-    name: ClassVar[str]
+    name: str
     uses_gradient = False
-    minimises = False
     condition = np.nan
     rank = -1
     budget = 2**62
@@ -168,12 +168,11 @@ def refine(problem: Problem, solver: Solver, limit: int) -> Refined:
         kept = live[better]
         best.X[:, kept], best.value[kept] = X[:, better], value[better]
         best.residual[kept], best.backward[kept] = residual[better], backward[better]
-        best.error[kept] = (estimate.error + _rounding_error(solver, estimate, residual))[better]
+        best.error[kept] = (estimate.error + _rounding_error(solver, estimate))[better]
         best.finished[kept] = (met | (backward <= STABLE * EPS))[better]
 
         # Equations that are left unmet get one more try before they are called unsolvable.
-        solved = problem.least_squares | (ratio(residual, estimate.size) <= STABLE * EPS)
-        solved |= not solver.minimises
+        solved = problem.least_squares | (estimate.misfit <= STABLE * EPS)
         stable = (backward <= _AIM) & np.where(target == 0, solved, value <= target)
         going = ~met & ~stable & (now < last / 2).any(axis=0) & (best.steps[live] < limit)
         if not going.any():
@@ -196,9 +195,9 @@ def _iterate(problem: Problem, X: np.ndarray, B: np.ndarray, with_gradient: bool
     return Iterate(X, B, B - A.times(X) if X.any() else B, X[:0])
 
 
-def _rounding_error(solver: Solver, estimate: Estimate, residual: np.ndarray) -> np.ndarray:
+def _rounding_error(solver: Solver, estimate: Estimate) -> np.ndarray:
     """Wedin's first-order bound on the error that a backward error of eps / 2 leaves in x."""
     if np.isnan(condition := solver.condition):
-        return np.zeros_like(residual)
-    excess = np.maximum(ratio(residual, estimate.size) - STABLE * EPS, 0)
-    return EPS / 2 * condition * (1 + (condition * excess if solver.minimises else 0))
+        return np.zeros_like(estimate.misfit)
+    excess = np.maximum(estimate.misfit - STABLE * EPS, 0)
+    return EPS / 2 * condition * (1 + condition * excess)

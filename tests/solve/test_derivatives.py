@@ -70,3 +70,65 @@ def test_a_derivative_that_would_be_wrong_is_refused():
         jax.grad(lambda b: jaxals.solve(T, b, method=bounded).x.sum())(jnp.ones(3))
     with pytest.raises(TypeError, match="NumPy function"):
         jax.grad(lambda b: jaxals.solve(lambda i: np.asarray(T)[i], b).x.sum())(jnp.ones(3))
+
+
+DEPENDENT = np.array([[1.0, 1, 0], [1, 1, 0], [1, 0, 1], [1, 0, 1]])
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("A", [DEPENDENT, DEPENDENT.T], ids=["tall", "wide"])
+def test_a_small_ridge_on_dependent_columns(A, mode):
+    b, (U, s, Vt) = np.array([1.0, 2, 4, 6])[: len(A)], np.linalg.svd(A)
+    slope = jax.jit(mode(lambda ridge: jaxals.lstsq(A, b, ridge).x))
+    for ridge in (0.0, 1e-8, 1e-3):
+        expected = -Vt[:2].T @ (s[:2] / (s[:2] ** 2 + ridge) ** 2 * (b @ U[:, :2]))
+        assert_allclose(slope(ridge), expected, atol=1e-6)
+
+
+def test_a_derivative_that_cannot_be_trusted_warns():
+    b = np.array([1.0, 2, 4, 6])
+    with pytest.warns(RuntimeWarning, match="ridge is too small"):
+        jax.grad(lambda ridge: jaxals.lstsq(DEPENDENT, b, ridge).x[0])(1e-15)
+    with pytest.warns(RuntimeWarning, match="did not converge"):
+        jax.grad(lambda b: jaxals.solve(DEPENDENT, b).x[0])(b)
+
+
+def test_a_badly_scaled_column():
+    A, b = normal(3, (30, 3), (30,))
+    units = np.array([1e6, 1, 1])
+    slope = jax.grad(lambda b: jaxals.lstsq(A * units, b, rtol=1e-10).x.sum())(b)
+    assert_allclose(slope, (1 / units) @ np.linalg.pinv(A), atol=1e-13)
+
+
+@pytest.mark.parametrize("shape", [(6, 4), (4, 6)], ids=["tall", "wide"])
+def test_a_matrix_that_keeps_its_low_rank(shape):
+    left, right, b, x0 = normal(4, (shape[0], 2), (2, shape[1]), shape[:1], shape[1:])
+
+    def slopes(solve):
+        def loss(left, right, b, x0):
+            return jnp.sum(solve(left @ right, b, x0) ** 3)
+
+        return jax.jit(jax.grad(loss, (0, 1, 2, 3)))(left, right, b, x0)
+
+    found = slopes(lambda A, b, x0: jaxals.lstsq(A, b, x0=x0).x)
+    same(found, slopes(lambda A, b, x0: x0 + jnp.linalg.pinv(A) @ (b - A @ x0)))
+
+
+@pytest.mark.parametrize("ridge", [0.0, 0.4])
+@pytest.mark.parametrize("shape", [(5, 3), (3, 5)], ids=["tall", "wide"])
+def test_second_derivative_of_complex_least_squares(shape, ridge):
+    real, imaginary, turn, b = normal(5, shape, shape, shape, shape[:1])
+
+    def closed(A, b, ridge):
+        if shape[0] > shape[1]:
+            return jnp.linalg.solve(A.conj().T @ A + ridge * jnp.eye(3), A.conj().T @ b)
+        return A.conj().T @ jnp.linalg.solve(A @ A.conj().T + ridge * jnp.eye(3), b)
+
+    def curvature(solve):
+        def loss(t):
+            x = solve(real + 1j * imaginary + t * turn, b + 1j * t, ridge and ridge * t)
+            return jnp.sum(x**2).real
+
+        return jax.jit(jax.jacfwd(jax.grad(loss)))(0.5)
+
+    same(curvature(lambda *a: jaxals.lstsq(*a).x), curvature(closed))

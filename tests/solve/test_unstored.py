@@ -97,3 +97,26 @@ def test_a_function_is_read_as_it_is_now():
 
     for weight in (1.0, 2.0):
         assert_allclose(jaxals.solve(rows, [1, 2]).x, np.array([1, 2]) / weight)
+
+
+@pytest.mark.parametrize("xp", [np, jnp], ids=["numpy", "jax"])
+def test_row_numbers_have_64_bits(xp):
+    k = np.arange(60_000)
+    solution = jaxals.lstsq(lambda i: xp.stack([i**2, i / 50], axis=1), 3 * k**2 + k / 10)
+    assert_allclose(solution.x, [3, 5], rtol=1e-9)
+
+
+def test_64_bits_that_are_on_only_in_a_context(tall):
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64():
+            for solve in (jaxals.lstsq, jax.jit(jaxals.lstsq)):
+                assert_allclose(solve(tall.A, tall.b).x, tall.x, atol=1e-13)
+    finally:
+        jax.config.update("jax_enable_x64", True)
+
+
+def test_without_jit():
+    with jax.disable_jit():
+        assert_allclose(jaxals.solve([[2.0, 0], [0, 4]], [2, 8]).x, [1, 2])
+        assert_allclose(jax.grad(lambda b: jaxals.solve([[2.0]], b).x[0])(jnp.ones(1)), 0.5)
