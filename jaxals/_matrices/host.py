@@ -20,7 +20,7 @@ _PROBES = 8
 _THREADS = min(8, os.cpu_count() or 1)
 
 
-class NotFinite(ValueError):
+class NotFiniteError(ValueError):
     """A holds NaN or infinity."""
 
 
@@ -141,7 +141,7 @@ class HostMatrix(abc.ABC):
 def _finite(values: np.ndarray) -> np.ndarray:
     if not np.isfinite(values).all():
         cause = "NaN" if np.isnan(values).any() else "infinity"
-        raise NotFinite(f"A must be finite, but it holds {cause}")
+        raise NotFiniteError(f"A must be finite, but it holds {cause}")
     return values
 
 
@@ -396,7 +396,8 @@ class Compressed(Entries):
 
         def share(j: int) -> np.ndarray:
             bands = (A[first : first + height] for first in firsts[j::count])
-            return sum((band.T.conj(copy=False).tocsr() @ band).toarray() for band in bands)
+            terms = ((band.T.conj(copy=False).tocsr() @ band).toarray() for band in bands)
+            return functools.reduce(np.add, terms)
 
         return functools.reduce(np.add, _in_threads(share, count))
 

@@ -6,16 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxals import _blas
 from jaxals._matrices.host import Array, Compressed, Entries, HostMatrix, norms
 from jaxals._matrices.views import stacked
 from jaxals._solve import choice, factor, small_ridge
 from jaxals._solve.choice import Maker
 from jaxals._solve.factored import GRADED, ROOM, tall_form
-from jaxals._solve.refinement import EPS, STABLE, Problem, Refined, Solver, Unsuited, refine
+from jaxals._solve.refinement import EPS, Problem, Refined, Solver, Unsuited, refine
 from jaxals._solve.result import DEFAULT_RTOL, USEFUL, Answer, status_codes
 from jaxals._solve.samples import Samples
 
 _FORMED_AT_ONCE = 256  # an operator of up to this order is written out before any step
+_DOMINANT = 100  # a sqrt(ridge) of this many times |A| leaves CG only a few steps
 _TRUSTED = 1e6  # a weighted form of higher condition gets a second opinion
 
 
@@ -53,7 +55,9 @@ def solve(
     report: Callable[[float], object] = lambda _: None,
 ) -> Answer:
     """Solves for each column of B. `report` takes the residual as a share of the first."""
-    with np.errstate(all="ignore"):
+    # On a small problem, waking the threads of BLAS can take fifty times as long as the solve.
+    small = A.work < 1e-3 and max(A.shape) * min(A.shape) ** 2 < 5e9
+    with np.errstate(all="ignore"), _blas.one_thread(small):
         return _Solve(A, B.astype(A.dtype), X0.astype(A.dtype), options, report).run()
 
 
@@ -132,7 +136,8 @@ class _Solve:
         self.steps = self.steps + refined.steps
         self.used[:, choice.NAMES.index(solver.name)] |= refined.steps > 0
         nearest = solver.keeps_nearest or self._recovers(form.problem, solver, refined)
-        return self._answer(form, solver, refined, nearest), nearest and refined.finished.all()
+        finished = nearest and bool(refined.finished.all())
+        return self._answer(form, solver, refined, nearest), finished
 
     def _forms(self) -> Iterator[_Form]:
         A, (m, n) = self.A, self.A.shape
@@ -157,25 +162,28 @@ class _Solve:
             return _Form(problem, choose(problem.A, problem.positive))
 
         options, (m, n), k = self.options, A.shape, len(self.unit)
-        if options.ridge > 0:
-            T, zeros = stacked(tall_form(A), options.ridge**0.5), np.zeros((m + n, k), A.dtype)
-            if m >= n:
-                yield form(A=T, B=np.concatenate([self.B, zeros[:n]]), ridged=True)
-            else:
-                # x starts the shortest solution of [A, sqrt(ridge) I] z = b.
-                yield form(A=T.adjoint(), X0=zeros, ridged=True)
-            return
-        positive = options.positive
-        if not options.least_squares:
-            positive = positive or (isinstance(A, Compressed) and A.seems_positive())
-            if not positive and factor.spread(A.row_norms) > GRADED:
-                weights = 2 ** -np.round(np.log2(factor.positive(A.row_norms)))
-                weights /= weights.max() ** 0.5 * weights.min() ** 0.5
-                B = weights[:, None] * self.B
-                yield form(A=A.weighted(weights), B=B, target=np.zeros(k))._replace(weighted=True)
-                yield form(A=A)._replace(second_opinion=True)
-                return
-        yield form(A=A, positive=positive)
+        root, zeros = options.ridge**0.5, np.zeros((m + n, k), A.dtype)
+        if root > 0 and root > _DOMINANT * norms(A.column_norms[:, None])[0]:
+            # Here x is tiny beside b. This right-hand side has the same normal equations, and is
+            # of the size of x.
+            B = np.concatenate([zeros[:m], A.adjoint_times(self.B) / root])
+            problem = form(A=stacked(A, root), B=B, ridged=True).problem
+            yield _Form(problem, choice.iterations(problem.A, False, choice.most_steps(A.shape)))
+        elif root > 0 and m >= n:
+            yield form(A=stacked(A, root), B=np.concatenate([self.B, zeros[:n]]), ridged=True)
+        elif root > 0:
+            # x starts the shortest solution of [A, sqrt(ridge) I] z = b.
+            yield form(A=stacked(A.adjoint(), root).adjoint(), X0=zeros, ridged=True)
+        elif options.least_squares:
+            yield form(A=A)
+        elif options.positive or (isinstance(A, Compressed) and A.seems_positive()):
+            yield form(A=A, positive=True)
+        elif (weights := _row_weights(A)) is None:
+            yield form(A=A)
+        else:
+            B = weights[:, None] * self.B
+            yield form(A=A.weighted(weights), B=B, target=np.zeros(k))._replace(weighted=True)
+            yield form(A=A)._replace(second_opinion=True)
 
     def _recovers(self, problem: Problem, solver: Solver, refined: Refined) -> bool:
         """Whether the solver finds a random x from Ax, which shows that A has no null space."""
@@ -208,9 +216,7 @@ class _Solve:
         lost = (top < limits.tiny / limits.eps) & exact.any(axis=0) & ~self.blank
         finite = np.isfinite(top) & np.isfinite(residual) & ~lost
 
-        met = value <= self.accepted
-        if options.rtol is None and (options.least_squares or solver.rank == m):
-            met |= refined.backward <= STABLE * self.precision
+        met = (value <= self.accepted) | (refined.stable & (options.rtol is None))
         # Short of its own aim, a solver may be far from x although the residual is small.
         settled = refined.finished | (refined.error <= form.problem.accuracy)
         error = np.maximum(refined.error, self.precision / 2)
@@ -249,6 +255,21 @@ class _Solve:
             error=np.where(best.code == 0, best.error + error, np.nan),
         )
         return _where(kept, start, best)
+
+
+def _row_weights(A: HostMatrix) -> np.ndarray | None:
+    """Powers of two that bring the equations to one size, or None if they need none."""
+    if factor.spread(A.row_norms) <= GRADED:
+        return None
+    weights = 2 ** -np.round(np.log2(factor.positive(A.row_norms)))
+    weights /= weights.max() ** 0.5 * weights.min() ** 0.5
+    if A.shape[0] >= A.shape[1] and factor.spread(A.weighted(weights).column_norms) > GRADED:
+        # In a sparse matrix, uneven columns make uneven rows, and the solvers scale the columns.
+        probes = np.random.default_rng(0).normal(size=(A.shape[1], 8)).astype(A.dtype)
+        rows = norms(A.times(probes / factor.positive(A.column_norms)[:, None]).T)
+        if factor.spread(rows) <= GRADED:
+            return None
+    return weights
 
 
 def _better(old: Answer, new: Answer, second_opinion: bool) -> Answer:

@@ -101,8 +101,7 @@ def _cost(A: HostMatrix) -> float:
         return _elimination_cost(A)
     if n * n > ROOM // 4 and not A.resident:
         return math.inf
-    # A'A comes first. If that fails QR follows, which matters most where A is small.
-    return 2 * n**3 / FLOPS + 30 * A.work + min(4 * m * n * n / FLOPS, _AT_ONCE)
+    return 2 * n**3 / FLOPS + 30 * A.work
 
 
 def _elimination_cost(A: HostMatrix) -> float:

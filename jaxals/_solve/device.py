@@ -160,14 +160,17 @@ def _refined(
     probes = jax.random.normal(jax.random.key(0), (m, _PROBES), B.dtype)
     sizes = norms(adjoint_times(probes))[:, None] / _PROBES**0.5
     scale = jnp.where(sizes.max() > 0, sizes.max(), 1)
-    # CG runs on L A R. Each of the two is given with its adjoint.
-    left: tuple[Map, Map] = (lambda Y: Y,) * 2
-    right: tuple[Map, Map] = (lambda X: X / scale,) * 2
+    normal = not request.positive and preconditioner is None
+    # CG solves inward(A outward(y)) = inward(r), and x changes by outward(y).
+    sides: tuple[Map, Map] = (lambda R: R, lambda Y: Y / scale)
+    floor: float | jax.Array = 0.0
     if preconditioner is not None:
-        P = preconditioner[0]
-        pair = P.__matmul__, P.conj().T.__matmul__
-        left, right = (left, pair) if m >= n else (pair[::-1], left)
-    normal = not request.positive or preconditioner is not None
+        # One round can gain no more than the rounding in a product with P allows.
+        P, floor = preconditioner[0], jnp.minimum(eps * preconditioner[1], 1e-2)
+        sides = (lambda R: P.conj().T @ adjoint_times(R), lambda Y: P @ Y)
+        sides = sides if m >= n else (lambda R: P.conj().T @ R, lambda Y: adjoint_times(P @ Y))
+    inward, outward = sides
+
     limit = choice.most_steps((m, n)) if request.max_steps is None else request.max_steps
     accuracy = jnp.maximum(0 if request.rtol is None else request.rtol, USEFUL)
 
@@ -175,7 +178,7 @@ def _refined(
         return norms((sizes * X).T) + norms(B.T)
 
     def turn(_: int, run: _Run) -> _Run:
-        R = left[0](B - times(run.X))
+        R = inward(B - times(run.X))
         unit = norms(R.T)
         unit = jnp.where(unit > 0, unit, 1)
         size = (size_of(run.X) if m >= n or preconditioner is None else norms(run.X.T)) / unit
@@ -184,7 +187,7 @@ def _refined(
         def judged(now: Descent) -> tuple[Array, Array]:
             known = now._replace(least=jnp.minimum(now.least, run.least))
             stable, error = progress(known, 0 * now.x, size, eps, normal)
-            return stable | (now.gamma == 0), error
+            return stable | (now.gamma <= floor**2), error
 
         def done(now: Descent) -> Array:
             stable, error = judged(now)
@@ -192,16 +195,16 @@ def _refined(
             return stable | ((value <= bound) & (error <= 0.5 * accuracy))
 
         found = conjugate_gradients(
-            lambda X: left[0](times(right[0](X))),
+            lambda Y: inward(times(outward(Y))),
             R / unit,
             done,
             limit - run.steps.max(),
-            adjoint_times=(lambda Y: right[1](adjoint_times(left[1](Y)))) if normal else None,
+            adjoint_times=(lambda R: adjoint_times(R) / scale) if normal else None,
         )
         stable, error = judged(found)
         moved = (found.steps > 0) | (found.gamma == 0)
         return _Run(
-            X=run.X + right[0](jnp.asarray(found.x)) * unit,
+            X=run.X + outward(jnp.asarray(found.x)) * unit,
             steps=run.steps + found.steps,
             least=jnp.minimum(run.least, found.least),
             most=jnp.maximum(run.most, found.most),

@@ -34,7 +34,9 @@ def drive(A: Any, b: Any, x0: Any, request: Request, progress: Progress) -> Solu
         if isinstance(A, OnHost) and not hidden:
             solution = _on_host(A, np.asarray(B), X0, request, report, single)
         else:
-            solve = functools.partial(_in_jax, single=single, report=report)
+            solve: Callable[..., Solution] = functools.partial(
+                _in_jax, single=single, report=report
+            )
             if hidden:
                 solve, request = with_jvp(solve, functools.partial(_jvp, single)), _arrays(request)
             with _blas.one_thread(not request.automatic):
@@ -96,7 +98,7 @@ def _jvp(single: bool, arguments: Any, tangents: Any) -> tuple[Solution, Solutio
         held = A.in_jax() if isinstance(A, OnHost) else A
         fixed = lax.stop_gradient(arguments)
         if not request.automatic:
-            manual.check_differentiable(*fixed[:2], fixed[3])
+            manual.check_differentiable(fixed[0], fixed[1], fixed[3])
         answer, names = _answer(*fixed)
         X = implicit.attach(answer, held, B, X0, request, A_moves)
         return _solution(answer._replace(X=X), names, request, single)

@@ -100,6 +100,8 @@ class Orthogonal(Factored):
     """Householder QR, with pivoting where the rank or the sizes of the rows call for it."""
 
     name = "a direct QR factorisation"
+    _times: factor.Map
+    _adjoint_times: factor.Map
 
     def _factor(self) -> Factor:
         sizes, cutoff = self.T.column_norms, self.problem.cutoff

@@ -43,7 +43,9 @@ class LinearFunction(PyTree):
         return self.function(x if self.dtype is None else x.astype(self.dtype)).astype(x.dtype)
 
 
-def operator(function: Function, shape: tuple[int, int], dtype: DTypeLike = None) -> LinearFunction:
+def operator(
+    function: Function, shape: tuple[int, int], dtype: DTypeLike | None = None
+) -> LinearFunction:
     """Lets a linear JAX function stand for the matrix A in `solve` and `lstsq`.
 
     JAX transposes the function, so no adjoint is needed. It may close over traced values, and the

@@ -43,7 +43,9 @@ class Krylov(Solver):
 
         def done(now: Descent) -> Array:
             known = now._replace(least=np.minimum(now.least, self.least))
-            stable, error = progress(known, start, b_size, EPS, self.normal)
+            stable, error = progress(
+                known, start, b_size, self.aim / (2 if self.normal else 4), self.normal
+            )
             value = lengths(now.s if by_gradient else now.r)
             problem.report(float((value / np.maximum(b_size, 1)).max()))
             self.exhausted = bool(stable.all())
@@ -94,6 +96,8 @@ class PositiveCG(Krylov):
 
     name = "CG"
     normal = False
+    # If A is singular after all, steps on a residual of mere rounding run off in its null space.
+    aim = 16 * EPS
 
     def __init__(self, problem: Problem, scaled: bool, budget: int) -> None:
         A = problem.A

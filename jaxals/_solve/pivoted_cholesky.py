@@ -35,6 +35,8 @@ def preconditioner(
     F = F[:rank]
     gram = F @ F.conj().T
     norm = max(spectral_norm(gram), 1.0)
-    shift = max(float(np.median(remaining)), _ROUNDING * norm)
+    shift = float(np.median(remaining))
+    # If nothing remains A is singular, and a tiny shift would magnify rounding in its null space.
+    shift = shift if shift > _ROUNDING else 1e-3 * norm
     root = np.linalg.inv(np.linalg.cholesky(gram + shift * np.eye(rank)))
     return lambda S: S - adjoint_times(F, adjoint_times(root, root @ (F @ S))), norm

@@ -11,7 +11,6 @@ from jaxals._matrices.host import HostMatrix, norms
 
 EPS = float(np.finfo(float).eps)
 STABLE = 256  # a backward error of this many eps is accepted, once refinement gains no more
-_AIM = 2 * EPS
 _ROUNDS = 50
 
 
@@ -94,6 +93,7 @@ class Solver(abc.ABC):
         condition: An estimate of the condition number of the scaled A, or NaN.
         rank: The numerical rank, or -1 if it is not known.
         budget: The steps after which another solver should take over.
+        aim: The backward error at which refinement stops.
         keeps_nearest: Whether corrections are sure to stay out of the null space of A.
     """
 
@@ -102,6 +102,7 @@ class Solver(abc.ABC):
     condition = np.nan
     rank = -1
     budget = 2**62
+    aim = 2 * EPS
     keeps_nearest = True
 
     def start(self, X0: np.ndarray) -> np.ndarray:
@@ -125,16 +126,17 @@ class Refined:
 
     Attributes:
         value: The norm that the target bounds.
-        backward, error: The estimates of the backward error and of the relative error in x.
+        error: The estimate of the relative error in x.
+        stable: Whether x is a backward stable answer. For `solve` that needs consistent equations.
         finished: Whether no other solver could do much better.
     """
 
     X: np.ndarray
     value: np.ndarray
     residual: np.ndarray
-    backward: np.ndarray
     error: np.ndarray
     steps: np.ndarray
+    stable: np.ndarray
     finished: np.ndarray
 
 
@@ -149,7 +151,8 @@ def refine(problem: Problem, solver: Solver, limit: int) -> Refined:
     X = np.array(solver.start(problem.X0))
     if solver.rank == len(X):
         X[:, ~B.any(axis=0)] = 0
-    best = Refined(X.copy(), *np.full((4, k), np.inf), np.zeros(k, int), np.zeros(k, bool))
+    value, residual, error = np.full((3, k), np.inf)
+    best = Refined(X.copy(), value, residual, error, np.zeros(k, int), *np.zeros((2, k), bool))
     live, last = np.arange(k), np.full((3, k), np.inf)
     for turn in range(_ROUNDS):
         at = _iterate(problem, X, B[:, live], solver.uses_gradient)
@@ -162,18 +165,19 @@ def refine(problem: Problem, solver: Solver, limit: int) -> Refined:
         problem.report(value.max() / first)
         backward = ratio(estimate.distance, np.maximum(estimate.size, least_size[live]))
         met = (value <= target) & (estimate.error <= problem.accuracy)
+        solved = problem.least_squares | (estimate.misfit <= STABLE * EPS + 4 * problem.precision)
 
         now = np.stack([backward, estimate.distance, value])
         better = (now[:2] < last[:2]).any(axis=0) | met | (turn == 0)
         kept = live[better]
         best.X[:, kept], best.value[kept] = X[:, better], value[better]
-        best.residual[kept], best.backward[kept] = residual[better], backward[better]
+        best.residual[kept] = residual[better]
+        best.stable[kept] = (solved & (backward <= STABLE * EPS))[better]
         best.error[kept] = (estimate.error + _rounding_error(solver, estimate))[better]
         best.finished[kept] = (met | (backward <= STABLE * EPS))[better]
 
         # Equations that are left unmet get one more try before they are called unsolvable.
-        solved = problem.least_squares | (estimate.misfit <= STABLE * EPS)
-        stable = (backward <= _AIM) & np.where(target == 0, solved, value <= target)
+        stable = (backward <= solver.aim) & np.where(target == 0, solved, value <= target)
         going = ~met & ~stable & (now < last / 2).any(axis=0) & (best.steps[live] < limit)
         if not going.any():
             break

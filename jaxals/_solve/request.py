@@ -7,7 +7,6 @@ import jax
 
 from jaxals._methods import Method
 from jaxals._pytree import PyTree, static
-from jaxals.sketches import System
 
 
 class Request(PyTree):
@@ -19,7 +18,7 @@ class Request(PyTree):
     max_steps: int | jax.Array | None
     method: Method | None
     key: jax.Array | None
-    sketch: Callable[[Any, Any], System] | None = static()
+    sketch: Callable[[Any, Any], Any] | None = static()
     positive: bool = static()
     least_squares: bool = static()
 

@@ -135,7 +135,7 @@ class Solution(PyTree):
     @property
     def picked(self) -> str:
         """The solvers that ran."""
-        used = np.asarray(self._used).reshape(-1, len(self._solvers)).any(axis=0)
+        used = np.ravel(np.asarray(self._used).reshape(-1, len(self._solvers)).any(axis=0))
         names = [name for name, ran in zip(self._solvers, used, strict=True) if ran]
         return "; then ".join(names) or "nothing: no step was taken"
 

@@ -56,8 +56,8 @@ class Samples(Solver):
         size = len(at.X) ** 0.5 * x_size + norms(at.B)
         error = self.condition * ratio(residual, self.inner.factor.norm * x_size + norms(at.B))
         # The equations agree only to the precision of the data.
-        distance = residual * (EPS / self.block.precision)
-        return Estimate(distance, size, error, np.zeros_like(size), at.X[:0])
+        distance = residual * min(1, 32 * EPS / self.block.precision)
+        return Estimate(distance, size, error, ratio(residual, size), at.X[:0])
 
     def correct(
         self, at: Iterate, estimate: Estimate, target: np.ndarray, fall: np.ndarray, limit: int

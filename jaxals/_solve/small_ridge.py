@@ -29,7 +29,7 @@ class _InRowSpace(Preconditioned):
         assert isinstance(self.T, Stacked)
         bare, root = self._bare, self.T.root
         sizes = np.hypot(bare.sizes, root)
-        L = np.linalg.qr(np.vstack([np.eye(len(bare.R)), root * bare.P]), "r")
+        L = np.asarray(np.linalg.qr(np.vstack([np.eye(len(bare.R)), root * bare.P]), "r"))
         R, P = L @ bare.R * (bare.sizes / sizes), np.linalg.solve(L.T, bare.P.T).T
         norm = factor.spectral_norm(R) or 1.0
         condition = max(norm * factor.spectral_norm(sizes[:, None] * P), 1.0)
@@ -45,7 +45,9 @@ def guarded(solver: Solver) -> Solver:
     T, (m, n) = solver.bare, solver.bare.shape
     problem = dataclasses.replace(solver.problem, A=T, ridged=False, precision=EPS)
     sketched = m > 2 * factored.sketch_rows(m, n, T.work)
-    for make in (Normal, *[Sketched] * sketched, *[Orthogonal] * factored.fits(T)):
+    makers: list[type[Factored]] = [Normal]
+    makers += [Sketched] * sketched + [Orthogonal] * factored.fits(T)
+    for make in makers:
         with contextlib.suppress(Unsuited):
             bare = make(problem).factor
             # Without a clear gap, what looks like a null space may be part of the answer.

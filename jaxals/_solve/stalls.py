@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxals._pytree import is_traced
-from jaxals._solve.tolerance import Tolerance, norms
 from jaxals._solve.result import Status
+from jaxals._solve.tolerance import Tolerance, norms
 from jaxals._transforms import largest
 
 Carry = TypeVar("Carry")

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxals._matrices import Dense, Matrix
-from jaxals._matrices.host import HostMatrix, NotFinite
+from jaxals._matrices.host import HostMatrix, NotFiniteError
 from jaxals._matrices.views import stacked
 from jaxals._pytree import is_key
 from jaxals._solve import automatic, choice, device
@@ -35,7 +35,7 @@ def solve(
 
     real, flag = each(jnp.finfo(B.dtype).dtype), each(bool)
     X, used = jax.ShapeDtypeStruct((n, k), B.dtype), each(bool, len(choice.NAMES))
-    shapes = Answer(X, each(int), real, real, each(np.int32), real, real, *[flag] * 3, used)
+    shapes = Answer(X, each(int), real, real, each(np.int32), real, real, flag, flag, flag, used)
 
     def call(A: OnHost | Matrix, B: np.ndarray, X0: np.ndarray, request: Request) -> Answer:
         matrix = A.matrix if isinstance(A, OnHost) else on_host(A)
@@ -55,7 +55,9 @@ def solve(
 
 def with_plain_key(request: Request) -> Request:
     """The request with the words of its key, which NumPy can read."""
-    return request.replace(key=jax.random.key_data(request.key)) if is_key(request.key) else request
+    if request.key is None or not is_key(request.key):
+        return request
+    return request.replace(key=jax.random.key_data(request.key))
 
 
 def options_of(request: Request, dtype: np.dtype) -> Options:
@@ -82,7 +84,7 @@ def _without_raising(A: HostMatrix, B: np.ndarray, X0: np.ndarray, options: Opti
     """Traced values are not checked ahead, so NaN in them is a status."""
     good = np.isfinite(B).all(axis=0) & np.isfinite(X0).all(axis=0) & (0 <= options.ridge < np.inf)
     X0, failed = np.where(good, X0, 0), Status.NOT_FINITE.value
-    nothing = Answer(X0, 0, np.nan, np.nan, failed, np.nan, np.nan, True, *[False] * 3)
+    nothing = Answer(X0, 0, np.nan, np.nan, failed, np.nan, np.nan, True, False, False, False)
     if not good.any():
         return nothing
     if not (B.any() or X0.any()) and good.all():
@@ -90,7 +92,7 @@ def _without_raising(A: HostMatrix, B: np.ndarray, X0: np.ndarray, options: Opti
         return nothing._replace(residual=0, value=0, code=Status.CONVERGED.value)
     try:
         answer = automatic.solve(A, np.where(good, B, 0), X0, options)
-    except NotFinite:
+    except NotFiniteError:
         return nothing
     pairs = zip(answer[:-1], nothing[:-1], strict=True)
     return Answer._make([*(np.where(good, a, b) for a, b in pairs), answer.used])

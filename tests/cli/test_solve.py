@@ -64,6 +64,16 @@ def test_least_squares_on_two_columns(cli):
     np.testing.assert_allclose(np.load("X.npy"), [[1, 1 / 3], [2, 1 / 3]], rtol=1e-7)
 
 
+def test_least_squares_on_public_data_is_exact_by_default(cli, data):
+    path = data / "matrices" / "well1033.mtx"
+    A, b = jaxals.io.load(path)
+    report = json.loads(cli(f"solve {path} --lstsq --json").out)
+    assert report["steps"] < 10
+    assert 50 < report["condition_estimate"] < 500
+    assert report["error_estimate"] < 1e-10
+    np.testing.assert_allclose(report["x"], np.linalg.lstsq(A.toarray(), b)[0], atol=1e-8)
+
+
 def test_planting_is_announced(cli):
     status, out, err = cli("solve T.csv --json --seed 3 --rtol 1e-9")
     assert status == 0

@@ -111,6 +111,14 @@ def test_a_ridge_on_dependent_columns(kind, ridge):
     assert error(solution.x, expected) < 1e-9
 
 
+@pytest.mark.parametrize("shape", [(20, 5), (5, 20)], ids=str)
+@pytest.mark.parametrize("ridge", [1e4, 1e8, 1e40])
+def test_a_ridge_that_dwarfs_the_matrix(shape, ridge):
+    A, b, _ = problems.gaussian(*shape)
+    expected = np.linalg.solve(A.T @ A + ridge * np.eye(shape[1]), b @ A)
+    assert error(jaxals.lstsq(A, b, ridge).x, expected) < 1e-12
+
+
 def test_a_line_through_timestamps():
     k = np.arange(40)
     solution = jaxals.lstsq(np.c_[k**0, 1.7e9 + 60 * k], 10 + k / 2)

@@ -81,10 +81,28 @@ def test_a_kernel_is_preconditioned_by_a_few_of_its_rows(stored):
     assert error(solution.x, np.linalg.solve(A, b)) < 1e-6
 
 
+def test_a_dense_semidefinite_matrix_of_low_rank():
+    F = np.random.default_rng(6).normal(size=(2100, 40))
+    solution = jaxals.solve(F @ F.T, F @ F[0], assume_a="pos")
+    assert solution.picked == "CG preconditioned by randomly pivoted Cholesky"
+    assert error(solution.x, F @ np.linalg.solve(F.T @ F, F[0])) < 1e-11
+
+
+@pytest.mark.parametrize("axis", [0, 1], ids=["rows", "columns"])
+def test_units_in_a_large_sparse_square_system(axis):
+    A, generator = random_sparse(15_000, 15_000, 3), np.random.default_rng(7)
+    A, x = A + 6 * scipy.sparse.eye_array(15_000), generator.normal(size=15_000)
+    units = 10 ** generator.uniform(-6, 6, 15_000)
+    if axis == 0:
+        found = jaxals.solve(A * units[:, None], units * (A @ x)).x
+    else:
+        found = jaxals.solve(A * units, A @ x).x * units
+    assert error(found, x) < 1e-13
+
+
 def test_a_dense_matrix_with_no_falling_spectrum_is_factored_in_the_end():
-    d = np.geomspace(1, 1e-8, 2100)
     v = np.random.default_rng(2).normal(size=2100)
-    A = scipy.linalg.circulant(np.fft.irfft(d[::2][np.r_[0:1050, 1049]], 2100))
+    A = scipy.linalg.circulant(np.fft.irfft(np.geomspace(1, 1e-8, 1051)))
     solution = jaxals.solve(A, A @ v, assume_a="pos")
     assert solution.converged
     assert solution.picked.endswith("Cholesky or LU factorisation")
@@ -164,7 +182,7 @@ print(sum("backend_compile" in name for name in events))
 
 
 def test_solves_on_two_threads_leave_blas_as_it_was():
-    A, b, x = problems.gaussian(3000, 60)
+    A, b, x = problems.gaussian(50_000, 60)
     found = []
     with threadpoolctl.threadpool_limits(2, "blas"):
         before = threadpoolctl.threadpool_info()
