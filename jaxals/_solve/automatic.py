@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxals import _blas
-from jaxals._matrices.host import Array, Compressed, Entries, HostMatrix, norms
+from jaxals._matrices.host import Array, Compressed, Entries, HostMatrix, Products, norms
 from jaxals._matrices.views import stacked
 from jaxals._solve import choice, factor, small_ridge
 from jaxals._solve.choice import Maker
@@ -100,7 +100,9 @@ class _Solve:
             positive=options.positive,
             report=report,
         )
-        self.limit = 2**62 if options.max_steps is None else options.max_steps
+        spare = 2000  # for the solvers that follow a Krylov method
+        limit = options.max_steps
+        self.limit = choice.most_steps(A.shape) + spare if limit is None else limit
         self.steps = np.zeros(len(size), int)
         self.used = np.zeros((len(size), len(choice.NAMES)), bool)
 
@@ -144,6 +146,8 @@ class _Solve:
         if not self.options.least_squares and choice.worth_sampling(A):
             yield _Form(self.problem, [Samples])
         if not (isinstance(A, Compressed) or isinstance(tall_form(A), Entries)):
+            if self.options.positive:
+                A = Products(A.times, A.times, A.shape, A.dtype)
             # Only products are at hand. Writing A out takes min(m, n) of them.
             fits = m * n <= ROOM // 2
             if not fits or (min(m, n) > _FORMED_AT_ONCE and not A.dense):
@@ -165,9 +169,10 @@ class _Solve:
         root, zeros = options.ridge**0.5, np.zeros((m + n, k), A.dtype)
         if root > 0 and root > _DOMINANT * norms(A.column_norms[:, None])[0]:
             # Here x is tiny beside b. This right-hand side has the same normal equations, and is
-            # of the size of x.
+            # of the size of x, as a start has to be.
             B = np.concatenate([zeros[:m], A.adjoint_times(self.B) / root])
-            problem = form(A=stacked(A, root), B=B, ridged=True).problem
+            X0 = np.where(norms(self.X0) * root <= 2 * norms(B), self.X0, 0)
+            problem = form(A=stacked(A, root), B=B, X0=X0, ridged=True).problem
             yield _Form(problem, choice.iterations(problem.A, False, choice.most_steps(A.shape)))
         elif root > 0 and m >= n:
             yield form(A=stacked(A, root), B=np.concatenate([self.B, zeros[:n]]), ridged=True)

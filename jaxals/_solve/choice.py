@@ -43,18 +43,19 @@ def choose(A: HostMatrix, positive: bool) -> Iterator[Maker]:
     factorisation would cost, which at worst doubles the time.
     """
     cost, most = _cost(A), most_steps(A.shape)
-    budget = int(min(cost / (_STEP + (2 if positive else 3) * A.work), most))
-    if A.dense and not A.resident:
-        budget = max(
-            budget, 3 * _FEWEST_STEPS
-        )  # the user has gone out of their way to hold no copy
-    # On a dense matrix only a preconditioned method is likely to finish within such a budget.
-    hopeful = (positive and budget >= _FEWEST_STEPS) if A.dense else cost > _AT_ONCE
+    budget = int(min(cost / (_STEP + (2 if positive else 3) * A.work), most // 4))
+    if not A.dense:
+        hopeful = _AT_ONCE < cost < math.inf
+    elif A.resident:
+        hopeful = positive and budget >= _FEWEST_STEPS
+    else:
+        # Whoever keeps A out of memory would rather wait than have it copied in.
+        hopeful, budget = positive and cost < math.inf, max(budget, 3 * _FEWEST_STEPS)
     if hopeful:
         yield from iterations(A, positive, budget)
     factorisations = _factorisations(A, cost < math.inf)
     yield from factorisations
-    if Orthogonal not in factorisations and not (hopeful and budget == most):
+    if Orthogonal not in factorisations:
         yield from iterations(A, positive, most)
 
 

@@ -1,8 +1,12 @@
 """The automatic solvers under a JAX transformation: on the host if A can go there."""
 
+import functools
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxals._matrices import Dense, Matrix
 from jaxals._matrices.host import HostMatrix, NotFiniteError
@@ -30,27 +34,55 @@ def solve(
     if isinstance(A, LinearFunction) or (isinstance(A, Dense) and _stays_sharded(A.array)):
         return device.solve(A, B, X0, request, view)
 
-    def each(dtype: object, *shape: int) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct((k, *shape), jax.dtypes.canonicalize_dtype(dtype))
+    return _on_host(view, A, B, X0, with_plain_key(request)), choice.NAMES
 
-    real, flag = each(jnp.finfo(B.dtype).dtype), each(bool)
-    X, used = jax.ShapeDtypeStruct((n, k), B.dtype), each(bool, len(choice.NAMES))
-    shapes = Answer(X, each(int), real, real, each(np.int32), real, real, flag, flag, flag, used)
 
-    def call(A: OnHost | Matrix, B: np.ndarray, X0: np.ndarray, request: Request) -> Answer:
-        matrix = A.matrix if isinstance(A, OnHost) else on_host(A)
-        options = options_of(request, B.dtype)
-        if view is not None:
-            matrix = (
-                stacked(tall_form(matrix), options.ridge**0.5)
-                if view.stacked
-                else tall_form(matrix)
-            )
-            matrix = matrix.adjoint() if view.adjoint else matrix
-            options = options._replace(ridge=0.0) if view.stacked else options
-        return _without_raising(matrix, B, X0, options)
+def _on_host(view: View | None, *arguments: Any) -> Answer:
+    """Calls the host. Lanes of a `vmap` that differ only in b and x0 share one factorisation."""
 
-    return call_on_host(call, shapes, A, B, X0, with_plain_key(request)), choice.NAMES
+    @jax.custom_batching.custom_vmap
+    def solved(A: OnHost | Matrix, B: jax.Array, X0: jax.Array, request: Request) -> Answer:
+        return call_on_host(functools.partial(_called, view), _shapes(X0), A, B, X0, request)
+
+    @solved.def_vmap
+    def batched(size: int, moving: Any, *arguments: Any) -> tuple[Answer, Answer]:
+        def lane(i: jax.Array) -> Answer:
+            return solved(*jax.tree.map(lambda a, m: a[i] if m else a, list(arguments), moving))
+
+        A, B, X0, request = arguments
+        if any(jax.tree.leaves((moving[0], moving[3]))):
+            answer = lax.map(lane, jnp.arange(size))
+        else:
+            lanes = (jnp.broadcast_to(V, (size, *V.shape[-2:])) for V in (B, X0))
+            B, X0 = (V.transpose(1, 0, 2).reshape(V.shape[1], -1) for V in lanes)
+            X, *others = solved(A, B, X0, request)
+            X = X.reshape(len(X), size, -1).transpose(1, 0, 2)
+            answer = Answer(X, *(field.reshape(size, -1, *field.shape[1:]) for field in others))
+        return answer, jax.tree.map(lambda _: True, answer)
+
+    return solved(*arguments)
+
+
+def _shapes(X0: jax.Array) -> Answer:
+    def each(dtype: Any, *shape: int) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((X0.shape[1], *shape), jax.dtypes.canonicalize_dtype(dtype))
+
+    real, flag = each(jnp.finfo(X0.dtype).dtype), each(bool)
+    X, used = jax.ShapeDtypeStruct(X0.shape, X0.dtype), each(bool, len(choice.NAMES))
+    return Answer(X, each(int), real, real, each(np.int32), real, real, flag, flag, flag, used)
+
+
+def _called(
+    view: View | None, A: OnHost | Matrix, B: np.ndarray, X0: np.ndarray, request: Request
+) -> Answer:
+    matrix = A.matrix if isinstance(A, OnHost) else on_host(A)
+    options = options_of(request, B.dtype)
+    if view is not None:
+        matrix = tall_form(matrix)
+        if view.stacked:
+            matrix, options = stacked(matrix, options.ridge**0.5), options._replace(ridge=0.0)
+        matrix = matrix.adjoint() if view.adjoint else matrix
+    return _without_raising(matrix, B, X0, options)
 
 
 def with_plain_key(request: Request) -> Request:

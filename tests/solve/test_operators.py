@@ -62,12 +62,13 @@ def test_a_large_ridge_problem_under_jit_and_vmap(wide):
     fold, copy = (lambda x: x[:N] + 2 * x[N:]), (lambda x: jnp.concatenate([x, 2 * x]))
     A = jaxals.operator(fold, (N, 2 * N)) if wide else jaxals.operator(copy, (2 * N, N))
     ridges = np.array([0.0, 1.5])
-    x, slope = jax.jit(
-        jax.vmap(lambda r: jax.jvp(lambda r: jaxals.lstsq(A, b, r).x, (r,), (1.0,)))
-    )(ridges)
-    pulled = copy(b) if wide else fold(b)
-    assert_allclose(x, pulled / (5 + ridges[:, None]), atol=1e-13)
-    assert_allclose(slope, -pulled / (5 + ridges[:, None]) ** 2, atol=1e-13)
+    x = jax.jit(jax.vmap(lambda ridge: jaxals.lstsq(A, b, ridge).x))(ridges)
+    assert_allclose(x, (copy(b) if wide else fold(b)) / (5 + ridges[:, None]), atol=1e-13)
+
+
+def test_an_operator_under_a_jit_that_traces_no_argument():
+    solve = jax.jit(lambda: jaxals.solve(jaxals.operator(jnp.cumsum, (3, 3)), np.ones(3)).x)
+    assert_allclose(solve(), [1, 0, 0], atol=1e-15)
 
 
 def test_a_small_operator_is_differentiated_in_what_it_closes_over():

@@ -117,6 +117,17 @@ def test_one_failure_in_a_batch_spoils_nothing():
     assert "1 of 2: Stalled" in shared.message
 
 
+def test_vmap_over_the_matrix_and_over_starts_inside_it():
+    matrices, starts = np.stack([WIDE, 2 * WIDE[::-1]]), np.arange(12.0).reshape(4, 3) ** 2
+    b = np.array([[1.0, 2], [3, 5]])
+    inner = jax.vmap(lambda A, x0: jaxals.solve(A, b, x0).x, (None, 0))
+    expected = [
+        [x0[:, None] + np.linalg.pinv(A) @ (b - (A @ x0)[:, None]) for x0 in starts]
+        for A in matrices
+    ]
+    assert_allclose(jax.vmap(inner, (0, None))(matrices, starts), expected, atol=1e-12)
+
+
 def test_a_sparse_matrix_can_be_an_argument_of_jit():
     assert_allclose(jax.jit(jaxals.solve)(BCOO.fromdense(T), SOLVABLE).x, [1, 2])
 
