@@ -14,7 +14,7 @@ import scipy.sparse.csgraph
 T = TypeVar("T")
 
 COPY_ENTRIES = 2**22  # a dense matrix up to this size is simply copied
-_CACHED_ENTRIES = 2**17  # a band that is still in cache for its second product
+_CACHED_ENTRIES = 2**18  # a band that is still in cache for its second product
 _BAND_ENTRIES = 2**20  # a band that repays a call to a user's function, or a copy
 _PROBES = 8
 _THREADS = min(8, os.cpu_count() or 1)
@@ -224,21 +224,22 @@ class Bands(Entries):
         return self.rows(np.arange(*part.indices(self.shape[0])))
 
     def times(self, X: np.ndarray) -> np.ndarray:
-        return self._joined(lambda band: band @ X)
+        # Here and below, `dot` releases the GIL where `@` would hold it for so small a result.
+        return self._joined(lambda band: band.dot(X))
 
     def adjoint_times(self, Y: np.ndarray) -> np.ndarray:
         conjugate = Y.conj()
-        return self._folded(lambda part, band: band.T @ conjugate[part]).conj()
+        return self._folded(lambda part, band: band.T.dot(conjugate[part])).conj()
 
     def normal_times(self, X: np.ndarray) -> np.ndarray:
-        return self._folded(lambda _, band: band.T @ (band @ X).conj()).conj()
+        return self._folded(lambda _, band: band.T.dot(band.dot(X).conj())).conj()
 
     def residuals(self, B: np.ndarray, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         R = np.empty_like(B)
 
         def term(part: slice, band: np.ndarray) -> np.ndarray:
-            R[part] = B[part] - band @ X
-            return band.T @ R[part].conj()
+            R[part] = B[part] - band.dot(X)
+            return band.T.dot(R[part].conj())
 
         return R, self._folded(term).conj()
 

@@ -21,6 +21,7 @@ GRADED = 1e3  # rows whose norms differ by more than this factor are in differen
 SKETCH_NONZEROS = 4  # in each column of S
 GRAM_CONDITION = 1e7  # beyond this, rounding in A'A hides the smallest singular values
 _INNER_STEPS = 200
+_POLISHED_ENTRIES = 2**14
 
 
 def tall_form(A: HostMatrix) -> HostMatrix:
@@ -39,7 +40,7 @@ def sketch_rows(m: int, n: int, work: float) -> int:
     With d rows, a step shrinks the error by sqrt(n / d). `work` is that of `HostMatrix`.
     """
     most = max(4, min(max(8, m // (12 * n)), ROOM // n**2, 40))
-    costs = {t: 2 * t * n**3 / FLOPS + 80 * work / np.log(t) for t in range(4, most + 1)}
+    costs = {t: 2 * t * n**3 / FLOPS + 60 * work / np.log(t) for t in range(4, most + 1)}
     return min(costs, key=costs.__getitem__) * n + 200
 
 
@@ -85,11 +86,11 @@ class Factored(Solver):
             distance = np.minimum(norms(R / units), norms(adjoint_times(found.R, Y)))
             change = norms(Y)
         size = found.norm * x_size + b_size
-        # Where rounding in A'r may be all that Y holds, the estimate of Karlson and Walden (1997)
+        # Where rounding in Q'r may be all that Y holds, the estimate of Karlson and Walden (1997)
         # tells.
         residual = norms(at.R if self.tall else at.R / units)
         unclear = (distance > EPS * size) & (distance < 100 * EPS * self.condition * residual)
-        if self.tall and self.uses_gradient and unclear.any():
+        if self.tall and unclear.any():
             dampings = (found.norm * residual / size)[unclear]
             distance[unclear] = found.damped_norms(Y[:, unclear], dampings)
         misfit = ratio(residual, size) * (self.rank < len(at.R))
@@ -107,7 +108,8 @@ class Orthogonal(Factored):
         sizes, cutoff = self.T.column_norms, self.problem.cutoff
         M = np.divide(self.T.to_dense(), factor.positive(sizes), order="F")
         data = self.bare
-        if factor.spread(norms(M[: data.shape[0]].T)) <= GRADED:
+        self._even = factor.spread(norms(M[: data.shape[0]].T)) <= GRADED
+        if self._even:
             Q = factor.Householder(M)
             self._times, self._adjoint_times = Q.times, Q.adjoint_times
             return factor.rank_revealing(Q.R, sizes, cutoff)
@@ -129,8 +131,16 @@ class Orthogonal(Factored):
     ) -> tuple[np.ndarray, int]:
         Y, rotation = estimate.work, self.factor.rotation
         if self.tall:
-            return self.factor.P @ Y, 1
+            return self._polished(at, self.factor.P @ Y), 1
         return self._times(Y if rotation is None else rotation @ Y), 1
+
+    def _polished(self, at: Iterate, change: np.ndarray) -> np.ndarray:
+        """On a tiny problem, a residual in extended precision gains the last digits cheaply."""
+        if not self._even or at.R.size * len(at.X) > _POLISHED_ENTRIES:
+            return change
+        A, P = self.T.to_dense().astype(np.result_type(at.X, np.longdouble)), self.factor.P
+        G = adjoint_times(A, at.B - A @ (at.X + change)).astype(P.dtype)
+        return change + P @ adjoint_times(P, G)
 
 
 class Preconditioned(Factored):

@@ -11,7 +11,7 @@ from jax import lax
 from jaxals._matrices import Dense, Matrix
 from jaxals._matrices.host import HostMatrix, NotFiniteError
 from jaxals._matrices.views import stacked
-from jaxals._pytree import is_key
+from jaxals._pytree import at, is_key
 from jaxals._solve import automatic, choice, device
 from jaxals._solve.automatic import Options
 from jaxals._solve.callback import call_on_host
@@ -47,7 +47,7 @@ def _on_host(view: View | None, *arguments: Any) -> Answer:
     @solved.def_vmap
     def batched(size: int, moving: Any, *arguments: Any) -> tuple[Answer, Answer]:
         def lane(i: jax.Array) -> Answer:
-            return solved(*jax.tree.map(lambda a, m: a[i] if m else a, list(arguments), moving))
+            return solved(*jax.tree.map(lambda a, m: at(a, i) if m else a, list(arguments), moving))
 
         A, B, X0, request = arguments
         if any(jax.tree.leaves((moving[0], moving[3]))):

@@ -49,7 +49,8 @@ def second_difference(n):
 )
 def test_backward_stable_over_rank_scaling_residual_and_condition(shape):
     generator, (m, n) = np.random.default_rng(shape), shape
-    for condition, deficient, decades in itertools.product([1, 1e4, 1e8, 1e12], [0, 1], [0, 6]):
+    conditions = [1, 1e4, 1e8, 1e12] * (8 if m * n < 2000 else 1)
+    for condition, deficient, decades in itertools.product(conditions, [0, 1], [0, 6]):
         rank = min(shape) // (1 + deficient)
         values = np.geomspace(1, 1 / condition, rank)
         A, U = with_spectrum(generator, shape, values, generator.random() < 0.3)
