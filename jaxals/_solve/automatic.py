@@ -2,21 +2,23 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxals._matrices.host import Array, Compressed, Entries, HostMatrix, norms
+from jaxals._matrices.host import Array, Compressed, Entries, HostMatrix, Products, norms
 from jaxals._matrices.views import stacked
-from jaxals._solve import choice, factor
+from jaxals._solve import choice, factor, small_ridge
 from jaxals._solve.choice import Maker
-from jaxals._solve.factored import GRADED, tall_form
-from jaxals._solve.refinement import EPS, STABLE, Problem, Refined, Solver, Unsuited, refine
+from jaxals._solve.factored import GRADED, ROOM, tall_form
+from jaxals._solve.refinement import EPS, Problem, Refined, Solver, Unsuited, refine
 from jaxals._solve.result import DEFAULT_RTOL, USEFUL, Answer, status_codes
 from jaxals._solve.samples import Samples
+from jaxals._tools import blas
 
 _FORMED_AT_ONCE = 256  # an operator of up to this order is written out before any step
-_TRUSTED_CONDITION = 1e6
+_DOMINANT = 100  # a sqrt(ridge) of this many times |A| leaves CG only a few steps
+_TRUSTED = 1e6  # a weighted form of higher condition gets a second opinion
 
 
 class Options(NamedTuple):
@@ -33,11 +35,16 @@ class Options(NamedTuple):
 
 
 class _Form(NamedTuple):
-    """A problem whose solution starts with the user's x, and the solvers to try on it."""
+    """A problem whose solution starts with the user's x, and the solvers to try on it.
+
+    A `weighted` form has its equations scaled to one size. The plain form that follows it is a
+    `second_opinion`: scaling the rows of a matrix whose columns are at fault can do harm.
+    """
 
     problem: Problem
     solvers: Iterable[Maker]
     weighted: bool = False
+    second_opinion: bool = False
 
 
 def solve(
@@ -48,7 +55,9 @@ def solve(
     report: Callable[[float], object] = lambda _: None,
 ) -> Answer:
     """Solves for each column of B. `report` takes the residual as a share of the first."""
-    with np.errstate(all="ignore"):
+    # On a small problem, waking the threads of BLAS can take fifty times as long as the solve.
+    small = A.work < 1e-3 and max(A.shape) * min(A.shape) ** 2 < 5e9
+    with np.errstate(all="ignore"), blas.one_thread(small):
         return _Solve(A, B.astype(A.dtype), X0.astype(A.dtype), options, report).run()
 
 
@@ -91,43 +100,56 @@ class _Solve:
             positive=options.positive,
             report=report,
         )
-        self.limit = 2**62 if options.max_steps is None else options.max_steps
+        spare = 2000  # for the solvers that follow a Krylov method
+        limit = options.max_steps
+        self.limit = choice.most_steps(A.shape) + spare if limit is None else limit
         self.steps = np.zeros(len(size), int)
         self.used = np.zeros((len(size), len(choice.NAMES)), bool)
 
     def run(self) -> Answer:
-        best = None
+        best, finished = None, False
         for form in self._forms():
-            for make in form.solvers:
-                try:
-                    solver = make(form.problem)
-                except Unsuited:
-                    self.used[:, 0] |= make is Samples
-                    continue
-                refined = refine(form.problem, solver, self.limit - int(self.steps.max()))
-                self.steps += refined.steps
-                self.used[:, choice.NAMES.index(solver.name)] |= refined.steps > 0
-                nearest = solver.keeps_nearest or self._recovers(form.problem, solver, refined)
-                answer = self._answer(form, solver, refined, nearest)
-                best = answer if best is None else _better(best, answer)
-                if self.steps.max() >= self.limit:
+            if form.second_opinion and not finished:
+                continue
+            for solver in self._set_up(form):
+                answer, finished = self._attempt(form, solver)
+                best = answer if best is None else _better(best, answer, form.second_opinion)
+                doubted = form.weighted and (
+                    answer.code.any() or answer.deficient.any() or solver.condition > _TRUSTED
+                )
+                if self.steps.max() >= self.limit or (finished and not doubted):
                     return self._final(best)
-                if refined.finished.all() and nearest:
-                    # Scaling the rows of a matrix whose columns are at fault can do harm.
-                    sound = not (answer.deficient | (answer.condition > _TRUSTED_CONDITION)).any()
-                    if not form.weighted or (sound and not answer.code.any()):
-                        return self._final(best)
+                if finished:
                     break
         assert best is not None
         return self._final(best)
+
+    def _set_up(self, form: _Form) -> Iterator[Solver]:
+        for make in form.solvers:
+            try:
+                yield small_ridge.guarded(make(form.problem))
+            except Unsuited:
+                # A sample that falls short of the rank has still been drawn and factored.
+                self.used[:, choice.NAMES.index(Samples.name)] |= make is Samples
+
+    def _attempt(self, form: _Form, solver: Solver) -> tuple[Answer, bool]:
+        """The answer of one solver, and whether no other is needed."""
+        refined = refine(form.problem, solver, self.limit - int(self.steps.max()))
+        self.steps = self.steps + refined.steps
+        self.used[:, choice.NAMES.index(solver.name)] |= refined.steps > 0
+        nearest = solver.keeps_nearest or self._recovers(form.problem, solver, refined)
+        finished = nearest and bool(refined.finished.all())
+        return self._answer(form, solver, refined, nearest), finished
 
     def _forms(self) -> Iterator[_Form]:
         A, (m, n) = self.A, self.A.shape
         if not self.options.least_squares and choice.worth_sampling(A):
             yield _Form(self.problem, [Samples])
         if not (isinstance(A, Compressed) or isinstance(tall_form(A), Entries)):
+            if self.options.positive:
+                A = Products(A.times, A.times, A.shape, A.dtype)
             # Only products are at hand. Writing A out takes min(m, n) of them.
-            fits = m * n <= choice.ROOM // 2
+            fits = m * n <= ROOM // 2
             if not fits or (min(m, n) > _FORMED_AT_ONCE and not A.dense):
                 budget = min(m, n) // 2 if fits else choice.most_steps(A.shape)
                 yield from self._forms_of(A, lambda A, pos: choice.iterations(A, pos, budget))
@@ -139,28 +161,34 @@ class _Solve:
     def _forms_of(
         self, A: HostMatrix, choose: Callable[[HostMatrix, bool], Iterable[Maker]]
     ) -> Iterator[_Form]:
-        def form(weighted: bool = False, **changes: object) -> _Form:
-            problem = dataclasses.replace(self.problem, **changes)  # type: ignore[arg-type]
-            return _Form(problem, choose(problem.A, problem.positive), weighted)
+        def form(**changes: Any) -> _Form:
+            problem = dataclasses.replace(self.problem, **changes)
+            return _Form(problem, choose(problem.A, problem.positive))
 
         options, (m, n), k = self.options, A.shape, len(self.unit)
-        if options.ridge > 0:
-            T, zeros = stacked(tall_form(A), options.ridge**0.5), np.zeros((m + n, k), A.dtype)
-            if m >= n:
-                yield form(A=T, B=np.concatenate([self.B, zeros[:n]]), ridged=True)
-            else:
-                # x starts the shortest solution of [A, sqrt(ridge) I] z = b.
-                yield form(A=T.adjoint(), X0=zeros, ridged=True)
-            return
-        positive = options.positive
-        if not options.least_squares:
-            positive = positive or (isinstance(A, Compressed) and A.seems_positive())
-            if not positive and factor.spread(A.row_norms) > GRADED:
-                weights = 2 ** -np.round(np.log2(factor.positive(A.row_norms)))
-                weights /= weights.max() ** 0.5 * weights.min() ** 0.5
-                B = weights[:, None] * self.B
-                yield form(True, A=A.weighted(weights), B=B, target=np.zeros(k))
-        yield form(A=A, positive=positive)
+        root, zeros = options.ridge**0.5, np.zeros((m + n, k), A.dtype)
+        if root > 0 and root > _DOMINANT * norms(A.column_norms[:, None])[0]:
+            # Here x is tiny beside b. This right-hand side has the same normal equations, and is
+            # of the size of x, as a start has to be.
+            B = np.concatenate([zeros[:m], A.adjoint_times(self.B) / root])
+            X0 = np.where(norms(self.X0) * root <= 2 * norms(B), self.X0, 0)
+            problem = form(A=stacked(A, root), B=B, X0=X0, ridged=True).problem
+            yield _Form(problem, choice.iterations(problem.A, False, choice.most_steps(A.shape)))
+        elif root > 0 and m >= n:
+            yield form(A=stacked(A, root), B=np.concatenate([self.B, zeros[:n]]), ridged=True)
+        elif root > 0:
+            # x starts the shortest solution of [A, sqrt(ridge) I] z = b.
+            yield form(A=stacked(A.adjoint(), root).adjoint(), X0=zeros, ridged=True)
+        elif options.least_squares:
+            yield form(A=A)
+        elif options.positive or (isinstance(A, Compressed) and A.seems_positive()):
+            yield form(A=A, positive=True)
+        elif (weights := _row_weights(A)) is None:
+            yield form(A=A)
+        else:
+            B = weights[:, None] * self.B
+            yield form(A=A.weighted(weights), B=B, target=np.zeros(k))._replace(weighted=True)
+            yield form(A=A)._replace(second_opinion=True)
 
     def _recovers(self, problem: Problem, solver: Solver, refined: Refined) -> bool:
         """Whether the solver finds a random x from Ax, which shows that A has no null space."""
@@ -193,9 +221,7 @@ class _Solve:
         lost = (top < limits.tiny / limits.eps) & exact.any(axis=0) & ~self.blank
         finite = np.isfinite(top) & np.isfinite(residual) & ~lost
 
-        met = value <= self.accepted
-        if options.rtol is None and (options.least_squares or solver.rank == m):
-            met |= refined.backward <= STABLE * self.precision
+        met = (value <= self.accepted) | (refined.stable & (options.rtol is None))
         # Short of its own aim, a solver may be far from x although the residual is small.
         settled = refined.finished | (refined.error <= form.problem.accuracy)
         error = np.maximum(refined.error, self.precision / 2)
@@ -236,14 +262,31 @@ class _Solve:
         return _where(kept, start, best)
 
 
-def _better(old: Answer, new: Answer) -> Answer:
+def _row_weights(A: HostMatrix) -> np.ndarray | None:
+    """Powers of two that bring the equations to one size, or None if they need none."""
+    if factor.spread(A.row_norms) <= GRADED:
+        return None
+    weights = 2 ** -np.round(np.log2(factor.positive(A.row_norms)))
+    weights /= weights.max() ** 0.5 * weights.min() ** 0.5
+    if A.shape[0] >= A.shape[1] and factor.spread(A.weighted(weights).column_norms) > GRADED:
+        # In a sparse matrix, uneven columns make uneven rows, and the solvers scale the columns.
+        probes = np.random.default_rng(0).normal(size=(A.shape[1], 8)).astype(A.dtype)
+        rows = norms(A.times(probes / factor.positive(A.column_norms)[:, None]).T)
+        if factor.spread(rows) <= GRADED:
+            return None
+    return weights
+
+
+def _better(old: Answer, new: Answer, second_opinion: bool) -> Answer:
     """For each column, the answer that converged, is nearest x0, has full rank or errs less."""
 
     def faults(answer: Answer) -> np.ndarray:
         unconverged = answer.code != 0
-        return 4 * unconverged + ~unconverged * (2 * ~answer.nearest + answer.deficient)
+        return 4 * unconverged + ~unconverged * (2 * ~answer.nearest + ~answer.full_rank)
 
-    closer = np.where(new.code == 0, ~(old.error < new.error), ~(2 * old.value < new.value))
+    # Without a factorisation, a solver cannot see what huge equations hide.
+    errs_less = ~(old.error < new.error) & (new.full_rank | (not second_opinion))
+    closer = np.where(new.code == 0, errs_less, ~(2 * old.value < new.value))
     return _where((faults(new) < faults(old)) | ((faults(new) == faults(old)) & closer), new, old)
 
 

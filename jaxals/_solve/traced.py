@@ -1,11 +1,15 @@
 """The automatic solvers under a JAX transformation: on the host if A can go there."""
 
+import functools
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxals._matrices import Dense, Matrix
-from jaxals._matrices.host import HostMatrix, NotFinite
+from jaxals._matrices.host import HostMatrix, NotFiniteError
 from jaxals._matrices.views import stacked
 from jaxals._solve import automatic, choice, device
 from jaxals._solve.automatic import Options
@@ -16,7 +20,7 @@ from jaxals._solve.functions import LinearFunction
 from jaxals._solve.inputs import OnHost, Operand, on_host
 from jaxals._solve.request import Request
 from jaxals._solve.result import Answer, Status
-from jaxals._tools.pytree import is_key
+from jaxals._tools.pytree import at, is_key
 
 _GATHERED_ENTRIES = 2**20  # a sharded A of up to this size is brought together
 
@@ -30,32 +34,62 @@ def solve(
     if isinstance(A, LinearFunction) or (isinstance(A, Dense) and _stays_sharded(A.array)):
         return device.solve(A, B, X0, request, view)
 
-    def each(dtype: object, *shape: int) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct((k, *shape), jax.dtypes.canonicalize_dtype(dtype))
+    return _on_host(view, A, B, X0, with_plain_key(request)), choice.NAMES
 
-    real, flag = each(jnp.finfo(B.dtype).dtype), each(bool)
-    X, used = jax.ShapeDtypeStruct((n, k), B.dtype), each(bool, len(choice.NAMES))
-    shapes = Answer(X, each(int), real, real, each(np.int32), real, real, *[flag] * 3, used)
 
-    def call(A: OnHost | Matrix, B: np.ndarray, X0: np.ndarray, request: Request) -> Answer:
-        matrix = A.matrix if isinstance(A, OnHost) else on_host(A)
-        options = options_of(request, B.dtype)
-        if view is not None:
-            matrix = (
-                stacked(tall_form(matrix), options.ridge**0.5)
-                if view.stacked
-                else tall_form(matrix)
-            )
-            matrix = matrix.adjoint() if view.adjoint else matrix
-            options = options._replace(ridge=0.0) if view.stacked else options
-        return _without_raising(matrix, B, X0, options)
+def _on_host(view: View | None, *arguments: Any) -> Answer:
+    """Calls the host. Lanes of a `vmap` that differ only in b and x0 share one factorisation."""
 
-    return call_on_host(call, shapes, A, B, X0, with_plain_key(request)), choice.NAMES
+    @jax.custom_batching.custom_vmap
+    def solved(A: OnHost | Matrix, B: jax.Array, X0: jax.Array, request: Request) -> Answer:
+        return call_on_host(functools.partial(_called, view), _shapes(X0), A, B, X0, request)
+
+    @solved.def_vmap
+    def batched(size: int, moving: Any, *arguments: Any) -> tuple[Answer, Answer]:
+        def lane(i: jax.Array) -> Answer:
+            return solved(*jax.tree.map(lambda a, m: at(a, i) if m else a, list(arguments), moving))
+
+        A, B, X0, request = arguments
+        if any(jax.tree.leaves((moving[0], moving[3]))):
+            answer = lax.map(lane, jnp.arange(size))
+        else:
+            lanes = (jnp.broadcast_to(V, (size, *V.shape[-2:])) for V in (B, X0))
+            B, X0 = (V.transpose(1, 0, 2).reshape(V.shape[1], -1) for V in lanes)
+            X, *others = solved(A, B, X0, request)
+            X = X.reshape(len(X), size, -1).transpose(1, 0, 2)
+            answer = Answer(X, *(field.reshape(size, -1, *field.shape[1:]) for field in others))
+        return answer, jax.tree.map(lambda _: True, answer)
+
+    return solved(*arguments)
+
+
+def _shapes(X0: jax.Array) -> Answer:
+    def each(dtype: Any, *shape: int) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((X0.shape[1], *shape), jax.dtypes.canonicalize_dtype(dtype))
+
+    real, flag = each(jnp.finfo(X0.dtype).dtype), each(bool)
+    X, used = jax.ShapeDtypeStruct(X0.shape, X0.dtype), each(bool, len(choice.NAMES))
+    return Answer(X, each(int), real, real, each(np.int32), real, real, flag, flag, flag, used)
+
+
+def _called(
+    view: View | None, A: OnHost | Matrix, B: np.ndarray, X0: np.ndarray, request: Request
+) -> Answer:
+    matrix = A.matrix if isinstance(A, OnHost) else on_host(A)
+    options = options_of(request, B.dtype)
+    if view is not None:
+        matrix = tall_form(matrix)
+        if view.stacked:
+            matrix, options = stacked(matrix, options.ridge**0.5), options._replace(ridge=0.0)
+        matrix = matrix.adjoint() if view.adjoint else matrix
+    return _without_raising(matrix, B, X0, options)
 
 
 def with_plain_key(request: Request) -> Request:
     """The request with the words of its key, which NumPy can read."""
-    return request.replace(key=jax.random.key_data(request.key)) if is_key(request.key) else request
+    if request.key is None or not is_key(request.key):
+        return request
+    return request.replace(key=jax.random.key_data(request.key))
 
 
 def options_of(request: Request, dtype: np.dtype) -> Options:
@@ -82,7 +116,7 @@ def _without_raising(A: HostMatrix, B: np.ndarray, X0: np.ndarray, options: Opti
     """Traced values are not checked ahead, so NaN in them is a status."""
     good = np.isfinite(B).all(axis=0) & np.isfinite(X0).all(axis=0) & (0 <= options.ridge < np.inf)
     X0, failed = np.where(good, X0, 0), Status.NOT_FINITE.value
-    nothing = Answer(X0, 0, np.nan, np.nan, failed, np.nan, np.nan, True, *[False] * 3)
+    nothing = Answer(X0, 0, np.nan, np.nan, failed, np.nan, np.nan, True, False, False, False)
     if not good.any():
         return nothing
     if not (B.any() or X0.any()) and good.all():
@@ -90,7 +124,7 @@ def _without_raising(A: HostMatrix, B: np.ndarray, X0: np.ndarray, options: Opti
         return nothing._replace(residual=0, value=0, code=Status.CONVERGED.value)
     try:
         answer = automatic.solve(A, np.where(good, B, 0), X0, options)
-    except NotFinite:
+    except NotFiniteError:
         return nothing
     pairs = zip(answer[:-1], nothing[:-1], strict=True)
     return Answer._make([*(np.where(good, a, b) for a, b in pairs), answer.used])
