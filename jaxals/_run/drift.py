@@ -44,10 +44,12 @@ class _Steps:
     """A rule without its outer parts, which steps on the small rest of an iterate."""
 
     def __init__(self, rule: Rule, memory: Memory) -> None:
-        self.rule, self.update, self.averages, outer = rule, rule.update, None, {"kept_velocity"}
+        self.rule, self.update, outer = rule, rule.update, {"kept_velocity"}
+        self.averages: Averages | None = None
         while isinstance(self.update, KeptVector | Averages):
             self.averages = self.update if isinstance(self.update, Averages) else self.averages
-            self.update, outer = self.update.inner, outer | set(self.update.owns)
+            outer |= set(self.update.owns)
+            self.update = self.update.inner
         self.small = {name: value for name, value in memory.items() if name not in outer}
         n = rule.system.A.shape[1:]
         self.name = next((k for k, v in self.small.items() if getattr(v, "shape", 0) == n), None)
@@ -82,7 +84,7 @@ def applies(method: Method, system: System) -> bool:
         if not (saves_a_pass or saves_a_product):
             return None
         step = functools.partial(steps, (z, steps.small), sketch, plan.clock)
-        return jax.vmap(step, out_axes=(0, _Move(None, None, 0, 0, 0)))(z[None], z[None])
+        return jax.vmap(step, out_axes=(0, _Move._make([None, None, 0, 0, 0])))(z[None], z[None])
 
     return (system.A.sparse or system.keeps_vector) and succeeds(attempt, method, system)
 
@@ -139,7 +141,7 @@ def take(rule: Rule, iterate: Iterate, plan: Plan, ahead: bool) -> Iterate:
     if system.keeps_vector and g is not None:
         g = g, memory[kept_g] if kept_g in memory else jax.jvp(system.kept_at, (x,), (g,))[1]
     small, zero = (z, steps.small), jnp.int32(0)
-    moves = steps.averages and jax.tree.map(
+    moves: Tree = steps.averages and jax.tree.map(
         lambda a: jnp.zeros((count, *a.shape), a.dtype), foresee(zero, small)
     )
     _, last, last_g, small, moves = lax.while_loop(

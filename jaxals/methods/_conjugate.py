@@ -76,7 +76,7 @@ def conjugate(
     sampler: Sampler | None = None,
     **options: Unpack[Options],
 ) -> Method:
-    """Exact steps along conjugate directions, for consistent systems. Noise in b makes them diverge.
+    """Exact steps along conjugate directions, for consistent systems: noise in b can undo them.
 
     With u and w = B^-1 A'S u from a step of PS, p is w made B-orthogonal to the last `memory`
     directions, and x+ = x - (r'u / |p|_B^2) p. That is the point nearest x* along p, and costs
