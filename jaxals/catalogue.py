@@ -1,21 +1,21 @@
-"""Every method that the paper names, in plain (SP), penalty (PS) and augmented (ALS) form."""
+"""The paper's methods by name, in plain, penalty and augmented form, and those from other work."""
 
 import dataclasses
 import difflib
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jaxals import _matrices, sampling, sketches
+from jaxals import _matrices, methods, sampling, sketches, theory
 from jaxals._tools import checks
-from jaxals.methods import als, ps, sp
 from jaxals.methods._method import Method
 from jaxals.sketches import System
 
-__all__ = ["ENTRIES", "Entry", "build", "find"]
+__all__ = ["ENTRIES", "OTHERS", "Entry", "build", "find"]
 
 _SIZE = 8
 _TAU = 10
@@ -30,7 +30,7 @@ class Entry:
         name: Such as "augmented-sampling-kaczmarz-motzkin".
         abbreviation: Such as "ASKM", or None.
         plain: The name of its plain form.
-        update: "sp", "ps" or "als".
+        update: The name of its function in `jaxals.methods`; in `ENTRIES`, "sp", "ps" or "als".
         family: The name of its function in `jaxals.sketches`.
         rule: "uniform", "convenient", "greedy" (among tau sketches) or "motzkin" (among all).
         options: What `build` takes for it besides rho, c and the options of every method.
@@ -96,7 +96,21 @@ _ROWS = (
     _Row("iterative-refinement", None, "refinement", "uniform"),
 )
 
+_OTHER_ROWS = (
+    _Row("hadamard-kaczmarz", None, "hadamard", "uniform"),
+    _Row("count-sketch-kaczmarz", None, "sparse_signs", "uniform"),
+)
+# Each has one form, on rows: its name, its update, its options and other spellings.
+_UPDATES = (
+    ("point-saga", "point_saga", (), ()),
+    ("nesterov", "nesterov", ("mu", "nu"), ("accelerated-kaczmarz",)),
+    ("conjugate", "conjugate", ("memory",), ("conjugate-kaczmarz",)),
+    ("sparse-kaczmarz", "sparse", ("threshold",), ("sparse",)),
+)
+
 _FAMILY_OPTIONS = {
+    "hadamard": ("size",),
+    "sparse_signs": ("size", "nonzeros"),
     "row_subsets": ("size",),
     "coordinate_subsets": ("size",),
     "general": ("vectors", "B"),
@@ -111,9 +125,9 @@ def _spelling(name: str) -> str:
     return letters.replace("randomized", "random").replace("squares", "square")
 
 
-def _index() -> tuple[dict[str, Entry], dict[str, Entry]]:
+def _index(rows: tuple[_Row, ...]) -> tuple[dict[str, Entry], dict[str, Entry]]:
     entries, spellings = {}, {}
-    for row in _ROWS:
+    for row in rows:
         options = _FAMILY_OPTIONS.get(row.family, ()) + ("tau",) * (row.rule == "greedy")
         for update, (prefix, letter) in _FORMS.items():
             short = row.abbreviation and letter + row.abbreviation
@@ -124,10 +138,22 @@ def _index() -> tuple[dict[str, Entry], dict[str, Entry]]:
     return entries, spellings
 
 
-_ENTRIES, _SPELLINGS = _index()
+def _others() -> tuple[dict[str, Entry], dict[str, Entry]]:
+    entries, spellings = _index(_OTHER_ROWS)
+    for name, update, options, synonyms in _UPDATES:
+        entries[name] = Entry(name, None, name, update, "rows", "uniform", options)
+        spellings |= {_spelling(each): entries[name] for each in (name, *synonyms)}
+    return entries, spellings
+
+
+(_ENTRIES, _PAPERS), (_OTHERS, _MORE) = _index(_ROWS), _others()
+_SPELLINGS = _PAPERS | _MORE
 
 ENTRIES: Mapping[str, Entry] = MappingProxyType(_ENTRIES)
-"""Every entry, by its name."""
+"""Every method of the paper, by its name."""
+
+OTHERS: Mapping[str, Entry] = MappingProxyType(_OTHERS)
+"""The methods from other work, by their names. `find` and `build` know them too."""
 
 
 def find(name: str) -> Entry:
@@ -142,7 +168,7 @@ def find(name: str) -> Entry:
 
 
 def build(name: str, A: Any, b: Any, **options: Any) -> tuple[Method, System]:
-    """The method and the system that a name in the paper stands for.
+    """The method and the system that a name stands for.
 
     Args:
         name: Anything that `find` knows.
@@ -153,6 +179,8 @@ def build(name: str, A: Any, b: Any, **options: Any) -> tuple[Method, System]:
             sketches), `tau` the greedy rule's sample (10), and `B` and `cov` those of
             `sketches.gaussian`. `vectors`, of shape (q, m), holds the s_i of stochastic descent;
             by default they are 2 min(m, n) random unit vectors, the same at every call.
+            Nesterov's `mu` and `nu` come from `theory.acceleration` unless both are given, and
+            the `threshold` of sparse Kaczmarz is 1.
 
     Returns:
         `(method, system)`, in the order in which `run` and `sweep` take them.
@@ -163,17 +191,30 @@ def build(name: str, A: Any, b: Any, **options: Any) -> tuple[Method, System]:
         if option in options and not taken:
             hint = f"; penalty-{entry.plain} does" if option in ("rho", "c") else ""
             raise TypeError(f"{entry.name} takes no {option}{hint}")
-    own = {option: options.pop(option) for option in entry.options if option in options}
-    tau = own.pop("tau", None)
+    of_family = _FAMILY_OPTIONS.get(entry.family, ())
+    own = {option: options.pop(option) for option in of_family if option in options}
     system = _system(entry.family, A, b, own)
-    updates: dict[str, Callable[..., Method]] = {"sp": sp, "ps": ps, "als": als}
-    sampler = _sampler(entry.rule, tau, system)
+    sampler = _sampler(entry.rule, options.pop("tau", None), system)
     sampler.check(system)
-    return updates[entry.update](sampler=sampler, **options), system
+    return method_on(system, entry, sampler, **options), system
+
+
+def method_on(system: System, entry: Entry, sampler: sampling.Sampler, **options: Any) -> Method:
+    """An entry's update on any system and under any sampler."""
+    if "mu" in entry.options and not {"mu", "nu"} <= options.keys():
+        # A rule with no probabilities, such as shuffling, gets the constants of uniform draws.
+        known = (
+            system.q is not None and sampler.probabilities(system, jax.numpy.ones(())) is not None
+        )
+        rho, rule = options.get("rho", np.inf), sampler if known else None
+        mu, nu = theory.acceleration(system, rho, rule, key=jax.random.key(0))
+        options = {"mu": mu, "nu": nu} | options
+    defaults = {"threshold": 1.0} if "threshold" in entry.options else {}
+    return getattr(methods, entry.update)(sampler=sampler, **defaults | options)
 
 
 def _system(family: str, A: Any, b: Any, options: dict[str, Any]) -> System:
-    if family in ("row_subsets", "coordinate_subsets", "general"):
+    if family in ("row_subsets", "coordinate_subsets", "general", "hadamard", "sparse_signs"):
         A, b = _matrices.as_system_data(A, b)
         if family == "general":
             options["S"] = _vectors(options.pop("vectors", None), *A.shape)[:, :, None]

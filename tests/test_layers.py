@@ -24,7 +24,8 @@ LAYERS = [
     {"methods"},
     {"_run", "_archive"},
     {"_discrepancy", "_solve", "_sweep", "_tune"},
-    {"catalogue", "io", "metrics", "plot", "problems", "theory"},
+    {"io", "metrics", "plot", "problems", "theory"},
+    {"catalogue"},
     {"__init__"},
     {"_cli"},
     {"__main__"},
@@ -39,7 +40,7 @@ PUBLIC = {
         sweep theory tune
     """,
     "jaxals.catalogue": """
-        ENTRIES Entry build find
+        ENTRIES Entry OTHERS build find
     """,
     "jaxals.io": """
         describe load load_rhs restore save table write_csv
@@ -63,8 +64,8 @@ PUBLIC = {
     """,
     "jaxals.sketches": """
         System column_blocks columns coordinate_blocks coordinate_subsets coordinates custom
-        extended gaussian gaussian_ls gaussian_pd general inequalities refinement row_blocks
-        row_subsets rows spectral
+        extended gaussian gaussian_ls gaussian_pd general hadamard inequalities refinement
+        row_blocks row_subsets rows sparse_signs spectral
     """,
     "jaxals.theory": """
         Assumptions Bounds Constants Expectations Matrices acceleration assumptions bounds constants

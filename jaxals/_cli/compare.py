@@ -12,7 +12,7 @@ import scipy.sparse
 
 import jaxals
 from jaxals import Method, SweepResult, catalogue, metrics, sampling, theory
-from jaxals._cli import diagnosis, resume, run_length, source
+from jaxals._cli import diagnosis, resume, rivals, run_length, source
 from jaxals._cli.outcome import Outcome
 from jaxals._cli.terminal import counted, real, say, show, whole
 from jaxals._tools.progress import reporter
@@ -34,6 +34,16 @@ def declare(parser: argparse.ArgumentParser) -> None:
     add, positive = parser.add_argument, real("(0, inf)")
     add("--out", default="compare.png", metavar="FIGURE", help="PNG, PDF or SVG (compare.png)")
     add("--method", default="RK", metavar="NAME", help="any method of `jaxals list` (RK)")
+    add(
+        "--with",
+        dest="rivals",
+        type=rivals.parse,
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="NAME",
+        help=f"also run these: {', '.join(rivals.NAMES)}; with options, as in conjugate:memory=5",
+    )
     add(
         "--sampler",
         type=lambda name: name.replace("-", "_"),
@@ -69,7 +79,9 @@ def declare(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Sweeps, prints the table and writes the figure."""
-    entry = catalogue.ENTRIES[catalogue.find(arguments.method).plain]
+    entry = catalogue.find(catalogue.find(arguments.method).plain)
+    if entry.name in rivals.NAMES:
+        raise ValueError(f"{entry.name} has no SP, PS and ALS forms; use --with {entry.name}")
     arguments.method, arguments.rho = entry.name, sorted(set(arguments.rho))
     source.check_output(arguments.out, arguments, _SUFFIXES)
     folder = None if arguments.checkpoint is None else resume.prepare(arguments.checkpoint)
@@ -77,6 +89,7 @@ def run(arguments: argparse.Namespace) -> int:
     data = source.read(arguments)
     A, b = _conditioned(data, entry)
     plain, system = _build(A, b, arguments)
+    others = {rival.label: rival.on(system, plain.sampler) for rival in arguments.rivals}
     x_star = np.asarray(theory.solution(system))
     initial = float(np.vdot(x_star, system.apply_B(jax.numpy.asarray(x_star))).real)
     if np.linalg.norm(A @ x_star) <= 1e-13 * np.linalg.norm(b):
@@ -93,7 +106,7 @@ def run(arguments: argparse.Namespace) -> int:
         # With an inconsistent b, what counts is the time to come down to the floor.
         trial = _build(A, A @ x_star, arguments)[1] if found.floor else system
         target = max(arguments.tol, found.floor / 10) ** 2 * initial
-        runs = arguments.seeds * (1 + 2 * len(arguments.rho))
+        runs = arguments.seeds * (1 + 2 * len(arguments.rho) + 3 * len(others))  # theirs cost more
         return run_length.choose(
             plain, trial, metrics.error(x_star), target, arguments.seconds / runs
         )
@@ -104,7 +117,7 @@ def run(arguments: argparse.Namespace) -> int:
         settings = {f"--{name}": getattr(arguments, name) for name in (*_SETTINGS, "seconds")}
         pace = resume.pace(folder, settings | {"data": _digest(A, b)}, choose)
     strengths = np.array(arguments.rho)
-    squares = _sweeps(plain, system, x_star, strengths / gram, pace, folder, arguments)
+    squares = _sweeps(plain, others, system, x_star, strengths / gram, pace, folder, arguments)
     results = {
         name: result.replace(values=np.sqrt(np.maximum(np.asarray(result.values), 0) / initial))
         for name, result in squares.items()
@@ -158,6 +171,7 @@ def _digest(A: Any, b: np.ndarray) -> str:
 
 def _sweeps(
     plain: Method,
+    others: dict[str, Method],
     system: System,
     x_star: np.ndarray,
     rhos: np.ndarray,
@@ -169,6 +183,7 @@ def _sweeps(
         "SP": plain,
         "PS": jaxals.ps(c=arguments.c, sampler=plain.sampler),
         "ALS": jaxals.als(c=arguments.c, sampler=plain.sampler),
+        **others,
     }
     visible = sys.stderr.isatty() if arguments.progress is None else arguments.progress
     results = {}
@@ -182,11 +197,13 @@ def _sweeps(
                 jax.random.key(arguments.seed),
                 pace.steps,
                 seeds=arguments.seeds,
-                grid=None if name == "SP" else {"rho": rhos},
+                grid={"rho": rhos} if name in ("PS", "ALS") else None,
                 every=pace.every,
                 record=metrics.error(x_star),
                 progress=report,
-                checkpoint=None if folder is None else folder / f"{name.lower()}.npz",
+                checkpoint=None
+                if folder is None
+                else folder / f"{name.lower().replace(':', '_')}.npz",
             )
     return results
 

@@ -1,6 +1,7 @@
 """A finished comparison, as a table and as a figure."""
 
 import dataclasses
+import itertools
 import textwrap
 from typing import Any
 
@@ -22,7 +23,7 @@ _MARKERS: dict[str, dict[str, Any]] = {
 
 @dataclasses.dataclass(frozen=True)
 class Outcome:
-    """The three sweeps, by "SP", "PS" and "ALS", with relative errors as their records.
+    """The sweeps, by "SP", "PS", "ALS" and other labels, with relative errors as their records.
 
     Attributes:
         strengths: The swept values of rho M, for the typical M.
@@ -33,7 +34,7 @@ class Outcome:
     tolerance: float
 
     def steps(self, name: str) -> np.ndarray:
-        """The steps to the tolerance, of shape (penalties, seeds); SP has one row."""
+        """The steps to the tolerance, of shape (penalties, seeds); one row without a grid."""
         return np.atleast_2d(plot.steps_to(self.results[name], self.tolerance))
 
     def errors(self, name: str) -> np.ndarray:
@@ -54,9 +55,10 @@ class Outcome:
         rows = [("method", "rho M", "rho", "steps", "/ SP", "reached", "last error")]
         plain = self.medians("SP")[0]
         for name, result in self.results.items():
-            penalties = [(np.inf, np.inf)]
-            if name != "SP":
-                penalties = list(zip(self.strengths, result.grid["rho"], strict=True))
+            penalties = [("inf", "inf") if name == "SP" else ("-", "-")]
+            if result.grid:
+                pairs = zip(self.strengths, result.grid["rho"], strict=True)
+                penalties = [(f"{strength:g}", f"{rho:.3g}") for strength, rho in pairs]
             runs = zip(
                 penalties, self.medians(name), self.steps(name), self.errors(name), strict=True
             )
@@ -64,8 +66,8 @@ class Outcome:
                 rows.append(
                     (
                         name,
-                        f"{strength:g}",
-                        f"{rho:.3g}",
+                        strength,
+                        rho,
                         f"{median:,.0f}" if np.isfinite(median) else "not reached",
                         f"{median / plain:.2f}" if np.isfinite([median, plain]).all() else "-",
                         f"{np.isfinite(steps).sum()}/{len(steps)}",
@@ -90,7 +92,7 @@ class Outcome:
             handles,
             labels,
             loc="outside lower center",
-            ncols=len(labels),
+            ncols=min(len(labels), 6),
             frameon=False,
             title=f"medians of {seeds}; bands from 10% to 90%",
         )
@@ -102,7 +104,7 @@ class Outcome:
         at = {"rho": float(self.results["PS"].grid["rho"][k])}
         title = f"Convergence at {_RHO}M = {self.strengths[k]:g} ({_RHO} = {at['rho']:.3g})"
         plot.convergence(self.results, ax=ax, at=at, title=title, ylabel=_ERROR, legend=False)
-        shown = {name: 0 if name == "SP" else k for name in self.results}
+        shown = {name: k if result.grid else 0 for name, result in self.results.items()}
         times = np.array([self.medians(name)[row] for name, row in shown.items()])
         if np.isfinite(times).any():
             ax.axhline(self.tolerance, color="0.5", linestyle=":", linewidth=1, label="tolerance")
@@ -118,12 +120,13 @@ class Outcome:
         last, times = int(self.results["SP"].steps[-1]), [*map(self.medians, self.results)]
         by_steps = np.isfinite(np.concatenate(times)).mean() > 0.5
         ends = self.strengths[[0, -1]] * [0.7, 1 / 0.7]
+        spare = itertools.count()
         for name in self.results:
             values = self.steps(name) if by_steps else np.maximum(self.errors(name), 1e-17)
             low, middle, high = (quantile(values, q, -1) for q in (0.1, 0.5, 0.9))
-            across = ends if name == "SP" else self.strengths
+            across = self.strengths if self.results[name].grid else ends
             low, middle, high = (np.broadcast_to(a, across.shape) for a in (low, middle, high))
-            look = plot.style(name)
+            look = plot.style(name if name in plot.COLORS else next(spare))
             ax.plot(across, middle, **look, **_MARKERS.get(name, {}))
             ax.fill_between(across, low, high, color=look["color"], alpha=0.18, linewidth=0)
         ax.set(xscale="log", yscale="log", xlim=ends)

@@ -1,6 +1,7 @@
 """What the rest of the package may ask of a matrix."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
@@ -11,6 +12,8 @@ from jaxals._tools.arithmetic import clipped
 from jaxals._tools.derivatives import differentiated_as
 from jaxals._tools.pytree import PyTree, at
 
+_BAND_ENTRIES = 2**17  # a band of rows should stay in cache
+
 
 class Operator(PyTree, abc.ABC):
     """An m x n matrix that is read by rows, whether or not it is stored.
@@ -20,6 +23,8 @@ class Operator(PyTree, abc.ABC):
     """
 
     sparse: ClassVar[bool] = False
+    dense: ClassVar[bool] = False
+    by_products: ClassVar[bool] = False  # whether a pass over whole rows costs more than products
 
     @property
     @abc.abstractmethod
@@ -70,12 +75,12 @@ class Operator(PyTree, abc.ABC):
 
 
 class Matrix(Operator):
-    """An operator whose entries JAX holds."""
+    """An operator with all that a family of sketches may ask of it."""
 
     @property
     @abc.abstractmethod
     def stored(self) -> jax.Array:
-        """The stored entries, in no promised order."""
+        """The stored entries, if any, in no promised order."""
 
     @property
     def dtype(self) -> Any:
@@ -108,6 +113,58 @@ class Matrix(Operator):
     @abc.abstractmethod
     def clip(self, rows: Any, x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
         """x with at least the entries that `add` changes brought within their bounds."""
+
+    def rough_squared_row_norms(self) -> jax.Array:
+        """|a_i|^2, or an estimate where that is far cheaper."""
+        return self.squared_row_norms()
+
+    def left_product(
+        self,
+        p: int,
+        column: Callable[..., jax.Array],
+        of_band: Callable[..., jax.Array],
+        height: int,
+    ) -> jax.Array:
+        """S'A for a real m x p matrix S that is never formed, by whichever of two ways is cheaper.
+
+        `column(j)` is a column of S. `of_band(R, rows)` is the share of `height` consecutive rows R
+        with the given numbers; past the end of A they are zero.
+        """
+        if self.by_products:
+            one = jax.checkpoint(lambda j: self.adjoint_times(column(j)).conj())
+            return lax.map(one, jnp.arange(p, dtype=jnp.int32))
+        return self.sum_over_bands(of_band, (p, self.shape[1]), height)
+
+    def summed_rows(self, p: int, sums: jax.Array, factors: jax.Array) -> jax.Array:
+        """p sums of rows: row i joins the sums `sums[i]`, times the real `factors[i]`."""
+
+        def of_band(R: jax.Array, rows: jax.Array) -> jax.Array:
+            terms = factors[rows][:, :, None] * R[:, None, :]
+            return jnp.zeros((p, R.shape[1]), R.dtype).at[sums[rows]].add(terms)
+
+        def column(j: jax.Array) -> jax.Array:
+            return jnp.where(sums == j, factors, 0).sum(axis=1)
+
+        return self.left_product(p, column, of_band, min(self.shape[0], max(self.band_height, p)))
+
+    @property
+    def band_height(self) -> int:
+        """How many whole rows to read at a time."""
+        return max(1, min(self.shape[0], _BAND_ENTRIES // self.shape[1]))
+
+    def sum_over_bands(
+        self, term: Callable[..., jax.Array], shape: tuple[int, ...], height: int
+    ) -> jax.Array:
+        """The sum of term(R, rows) over bands of rows. Past the end of A, R is zero."""
+        m = self.shape[0]
+
+        @jax.checkpoint
+        def add(total: jax.Array, rows: jax.Array) -> tuple[jax.Array, None]:
+            inside = jnp.minimum(rows, m - 1)
+            return total + term(jnp.where((rows < m)[:, None], self.read(inside), 0), inside), None
+
+        bands = jnp.arange(-(-m // height) * height, dtype=jnp.int32).reshape(-1, height)
+        return lax.scan(add, jnp.zeros(shape, self.dtype), bands)[0]
 
     def eager(self) -> Self:
         """The same matrix, but one whose `take` reads the entries at once."""

@@ -1,6 +1,6 @@
 """Dense matrices."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ class Dense(Matrix):
     cotangent at every step.
     """
 
+    dense: ClassVar[bool] = True
     array: jax.Array
     copies: bool = static(default=False)
 

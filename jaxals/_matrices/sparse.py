@@ -40,6 +40,7 @@ class Sparse(Matrix):
     """
 
     sparse: ClassVar[bool] = True
+    by_products: ClassVar[bool] = True
     values: jax.Array
     layout: Layout
     n: int = static()
@@ -74,6 +75,11 @@ class Sparse(Matrix):
 
     def squared_row_norms(self) -> jax.Array:
         return self._sum_rows(squared(self.values))
+
+    def summed_rows(self, p: int, sums: jax.Array, factors: jax.Array) -> jax.Array:
+        rows = jnp.minimum(self.layout.rows, self.shape[0] - 1)
+        places = jnp.zeros((p, self.n), self.dtype).at[sums[rows], self.layout.columns[:, None]]
+        return places.add(factors[rows] * self.values[:, None], mode="drop")
 
     def diagonal(self) -> jax.Array:
         return self._sum_rows(jnp.where(self.layout.rows == self.layout.columns, self.values, 0))

@@ -44,7 +44,7 @@ def stretch(groupable: bool, drifting: bool, lanes: int) -> Callable[..., Course
             x, z = together(rule, x, z[0], grouped.in_groups(rule.system, plan, lanes))[:2]
             return course._replace(iterate=(x, z[None], {}))
         # A stored block is read when its turn comes; copying it ahead would only cost time.
-        ahead = rule.system.p == 1 or rule.system.q is None
+        ahead = rule.system.selects_ahead and (rule.system.p == 1 or rule.system.q is None)
         take = drift.take if drifting and len(plan.d) >= drift.FEWEST_STEPS else _following
         return course._replace(iterate=take(rule, course.iterate, plan, ahead))
 
@@ -58,7 +58,9 @@ def stretch(groupable: bool, drifting: bool, lanes: int) -> Callable[..., Course
             x, z, sink = grouped_reverse.take(rule, course.sink, x, z[0], groups)
             return Course((x, z[None], {}), course.tracked, sink)
         rule = rule._replace(system=eager(rule.system))
-        return course._replace(iterate=_following(rule, course.iterate, plan, ahead=True))
+        return course._replace(
+            iterate=_following(rule, course.iterate, plan, rule.system.selects_ahead)
+        )
 
     return differentiated_as(plain, fast)
 

@@ -5,7 +5,9 @@ from jaxals.sketches._coordinates import coordinate_blocks, coordinate_subsets, 
 from jaxals.sketches._extended import extended
 from jaxals.sketches._gaussian import gaussian, gaussian_ls, gaussian_pd
 from jaxals.sketches._general import custom, general
+from jaxals.sketches._hadamard import hadamard
 from jaxals.sketches._rows import inequalities, row_blocks, row_subsets, rows
+from jaxals.sketches._sparse_signs import sparse_signs
 from jaxals.sketches._spectral import refinement, spectral
 from jaxals.sketches._system import System
 
@@ -22,10 +24,12 @@ __all__ = [
     "gaussian_ls",
     "gaussian_pd",
     "general",
+    "hadamard",
     "inequalities",
     "refinement",
     "row_blocks",
     "row_subsets",
     "rows",
+    "sparse_signs",
     "spectral",
 ]

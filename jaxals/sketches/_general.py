@@ -59,14 +59,17 @@ class AnyMetric(Explicit):
 
     def select(self, index: jax.Array) -> Sketch:
         S = index
-        AS = self.A.adjoint_times(S)
+        return self.sketch_of(self.A.adjoint_times(S), self.b @ S.conj(), self.row_norms @ abs(S))
+
+    def sketch_of(self, AS: jax.Array, Sb: jax.Array, weight: jax.Array) -> Sketch:
+        """The sketch with these A'S and S'b. `weight` is sum_i |S_ij| |a_i| for each column j."""
         # A column of S that A' sends to rounding noise would be followed as if it were a row.
-        noise = 4 * float(jnp.finfo(S.dtype).eps) * (self.row_norms @ jnp.abs(S))
+        noise = 4 * float(jnp.finfo(AS.dtype).eps) * weight
         size = squared(AS).sum(axis=0)
         real = size > noise**2
         AS = jnp.where((real | (size == 0))[None, :], AS, 0)
         directions = AS if self.B is None else self.B.solve(AS)
-        return Sketch(AS.conj().T, jnp.where(real, self.b @ S.conj(), 0), directions.T)
+        return Sketch(AS.conj().T, jnp.where(real, Sb, 0), directions.T)
 
     def apply_B(self, v: jax.Array) -> jax.Array:
         return v if self.B is None else self.B.times(v)
@@ -167,7 +170,7 @@ def _sketches(given: Any, A: _matrices.Matrix) -> jax.Array:
 
 @jax.jit
 def _row_norms(A: _matrices.Matrix) -> jax.Array:
-    return jnp.sqrt(jax.lax.stop_gradient(A.squared_row_norms()))
+    return jnp.sqrt(jax.lax.stop_gradient(A.rough_squared_row_norms()))
 
 
 @jax.jit

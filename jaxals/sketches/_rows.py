@@ -27,7 +27,7 @@ class Rows(Lines):
 
     @property
     def dense_rows(self) -> jax.Array | None:
-        return self.A.to_dense() if self.size == 1 and not (self.fresh or self.A.sparse) else None
+        return self.A.to_dense() if self.size == 1 and self.A.dense and not self.fresh else None
 
     def _targets(self, indices: jax.Array) -> jax.Array:
         live = at(self.nonzero_rows, indices[0]) if self.size == 1 else self.nonzero_rows[indices]

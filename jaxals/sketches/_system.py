@@ -62,6 +62,8 @@ class System(PyTree, abc.ABC):
             q sketches may then update their residuals from a table.
         one_sided: Whether the sketched equations are inequalities, so that u is never negative.
         keeps_vector: Whether a second vector goes with x; `residual` and `move` take the pair.
+        selects_ahead: Whether `run` may select many sketches at once. Unset it if `select` needs
+            far more memory than it returns.
     """
 
     A: _matrices.Matrix
@@ -73,6 +75,7 @@ class System(PyTree, abc.ABC):
     is_linear: ClassVar[bool] = False
     one_sided: ClassVar[bool] = False
     keeps_vector: ClassVar[bool] = False
+    selects_ahead: ClassVar[bool] = True
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
