@@ -58,14 +58,9 @@ class Operator(PyTree, abc.ABC):
     def gram(self, rows: Any) -> jax.Array:
         """R R'."""
 
+    @abc.abstractmethod
     def entries(self, rows: Any, columns: jax.Array) -> jax.Array:
         """The given columns of R."""
-        units = jax.nn.one_hot(columns, self.shape[1], dtype=self.dtype)
-        return jax.vmap(lambda x: self.dot(rows, x), out_axes=1)(units)
-
-    def read(self, indices: jax.Array) -> jax.Array:
-        """The rows with the given numbers, as an array."""
-        return self.entries(self.take(indices), jnp.arange(self.shape[1]))
 
 
 class Matrix(Operator):

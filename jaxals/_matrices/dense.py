@@ -84,6 +84,7 @@ class Dense(Matrix):
         return rows if rows.ndim == 2 else self.read(rows)
 
     def read(self, indices: jax.Array) -> jax.Array:
+        """The rows with the given numbers, as an array."""
         if indices.size == 1:
             return at(self.array, indices[0])[None]
         return self.array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -12,6 +13,7 @@ from jaxals._matrices.host import norms
 Map = Callable[[np.ndarray], np.ndarray]
 
 _BLOCK = 64  # columns of a Householder panel
+_GAP = 500  # a fall by this factor between two singular values makes the rank clear
 
 
 def positive(sizes: np.ndarray) -> np.ndarray:
@@ -103,6 +105,8 @@ class Factor:
         P: n x r, with TP ~ Q. Its columns are orthogonal to `null`.
         rotation: What turns the Q of the triangle that was given into this one, if they differ.
         norm, condition: Estimates for R.
+        doubt: The largest singular value that was dropped, over the largest of all, if no gap
+            sets it apart from those that were kept. Otherwise 0.
     """
 
     sizes: np.ndarray
@@ -112,6 +116,7 @@ class Factor:
     condition: float
     rotation: np.ndarray | None = None
     null: NullSpace | None = None
+    doubt: float = 0.0
 
     def damped_norms(self, Y: np.ndarray, dampings: np.ndarray) -> np.ndarray:
         """|(R'R + w^2 I)^-1/2 R'y| for each column y and its w, within a factor of 2."""
@@ -140,20 +145,30 @@ def rank_revealing(R: np.ndarray, sizes: np.ndarray, cutoff: float) -> Factor:
     factor = full_rank(R, sizes)
     if factor.condition * cutoff < 0.1:
         return factor
-    return truncated(R, sizes, cutoff, *rank_and_condition(R, cutoff))
+    return truncated(R, sizes, cutoff, spectrum_of(R, cutoff))
 
 
-def rank_and_condition(M: np.ndarray, cutoff: float) -> tuple[int, float]:
-    """The count of the singular values above `cutoff` of the largest, and their range."""
-    values = scipy.linalg.svdvals(M, check_finite=False)
+class Spectrum(NamedTuple):
+    """The count of the singular values that are kept, their range, and `Factor.doubt`."""
+
+    rank: int
+    condition: float
+    doubt: float
+
+
+def spectrum_of(M: np.ndarray, cutoff: float) -> Spectrum:
+    """Keeps the singular values above `cutoff` of the largest."""
+    values = np.append(scipy.linalg.svdvals(M, check_finite=False), 0)
     rank = int((values > cutoff * values[0]).sum())
-    return rank, float(values[0] / values[rank - 1]) if rank else 1.0
+    if rank == 0:
+        return Spectrum(0, 1.0, 0.0)
+    doubt = values[rank] / values[0] if values[rank] > values[rank - 1] / _GAP else 0
+    return Spectrum(rank, float(values[0] / values[rank - 1]), float(doubt))
 
 
-def truncated(
-    R: np.ndarray, sizes: np.ndarray, cutoff: float, rank: int, condition: float
-) -> Factor:
+def truncated(R: np.ndarray, sizes: np.ndarray, cutoff: float, spectrum: Spectrum) -> Factor:
     """The factor of a square R of known rank."""
+    rank, condition, doubt = spectrum
     n, units = len(R), positive(sizes)[:, None]
     rotation, R, order = graded_qr(R)
     back, head = np.argsort(order), R[:rank, :rank]
@@ -166,4 +181,4 @@ def truncated(
         null = NullSpace(np.vstack([-mix, np.eye(n - rank)])[back] / units)
         P = null.removed_from(P)
     R = R[:rank, back]
-    return Factor(sizes, R, P, spectral_norm(R) or 1.0, condition, rotation[:, :rank], null)
+    return Factor(sizes, R, P, spectral_norm(R) or 1.0, condition, rotation[:, :rank], null, doubt)

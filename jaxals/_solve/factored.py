@@ -94,7 +94,11 @@ class Factored(Solver):
             dampings = (found.norm * residual / size)[unclear]
             distance[unclear] = found.damped_norms(Y[:, unclear], dampings)
         misfit = ratio(residual, size) * (self.rank < len(at.R))
-        return Estimate(distance, size, ratio(found.norm * change, size), misfit, Y)
+        error = ratio(found.norm * change, size)
+        if found.doubt:
+            # The singular value that was dropped may be real, and may be what fits the residual.
+            error += np.maximum(misfit - EPS, 0) / max(found.doubt, EPS)
+        return Estimate(distance, size, error, misfit, Y)
 
 
 class Orthogonal(Factored):
@@ -115,12 +119,12 @@ class Orthogonal(Factored):
             return factor.rank_revealing(Q.R, sizes, cutoff)
         basis, R, order = factor.graded_qr(M)
         self._times, self._adjoint_times = basis.__matmul__, lambda B: adjoint_times(basis, B)
-        found = factor.rank_and_condition(R, cutoff)
+        found = factor.spectrum_of(R, cutoff)
         if self._small_rows_count:
             even = data.to_dense() / factor.positive(data.row_norms)[:, None]
-            other = factor.rank_and_condition(even / factor.positive(norms(even)), cutoff)
-            found = max(found, other, key=lambda pair: (pair[0], -pair[1]))
-        return factor.truncated(R[:, np.argsort(order)], sizes, cutoff, *found)
+            other = factor.spectrum_of(even / factor.positive(norms(even)), cutoff)
+            found = max(found, other, key=lambda spectrum: (spectrum.rank, -spectrum.condition))
+        return factor.truncated(R[:, np.argsort(order)], sizes, cutoff, found)
 
     def _projected(self, at: Iterate) -> np.ndarray:
         Y, rotation = self._adjoint_times(at.R), self.factor.rotation
@@ -136,7 +140,7 @@ class Orthogonal(Factored):
 
     def _polished(self, at: Iterate, change: np.ndarray) -> np.ndarray:
         """On a tiny problem, a residual in extended precision gains the last digits cheaply."""
-        if not self._even or at.R.size * len(at.X) > _POLISHED_ENTRIES:
+        if not self._even or self.factor.null or at.R.size * len(at.X) > _POLISHED_ENTRIES:
             return change
         A, P = self.T.to_dense().astype(np.result_type(at.X, np.longdouble)), self.factor.P
         G = adjoint_times(A, at.B - A @ (at.X + change)).astype(P.dtype)

@@ -13,7 +13,7 @@ from jaxals._matrices.views import Stacked
 from jaxals._solve import factor, factored
 from jaxals._solve.factor import Factor
 from jaxals._solve.factored import Factored, Normal, Orthogonal, Preconditioned, Sketched
-from jaxals._solve.refinement import EPS, Solver, Unsuited
+from jaxals._solve.refinement import EPS, Problem, Solver, Unsuited
 
 _HARMLESS = 300  # up to this condition number, with the ridge, the null space can stay
 
@@ -21,9 +21,9 @@ _HARMLESS = 300  # up to this condition number, with the ridge, the null space c
 class _InRowSpace(Preconditioned):
     """Adds the ridge to a factor of T that has left the null space out."""
 
-    def __init__(self, replaced: Factored, bare: Factor) -> None:
-        self.name, self._bare = replaced.name, bare
-        super().__init__(replaced.problem)
+    def __init__(self, problem: Problem, bare: Factored) -> None:
+        self.name, self._bare = bare.name, bare.factor
+        super().__init__(problem)
 
     def _factor(self) -> Factor:
         assert isinstance(self.T, Stacked)
@@ -49,8 +49,8 @@ def guarded(solver: Solver) -> Solver:
     makers += [Sketched] * sketched + [Orthogonal] * factored.fits(T)
     for make in makers:
         with contextlib.suppress(Unsuited):
-            bare = make(problem).factor
+            bare = make(problem)
             # Without a clear gap, what looks like a null space may be part of the answer.
-            clear = bare.null is not None and bare.condition < factored.GRAM_CONDITION
-            return _InRowSpace(solver, bare) if clear else solver
+            clear = bare.factor.null is not None and bare.condition < factored.GRAM_CONDITION
+            return _InRowSpace(solver.problem, bare) if clear else solver
     return solver

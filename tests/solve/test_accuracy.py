@@ -215,6 +215,27 @@ def test_an_answer_without_a_correct_digit_has_not_converged():
     assert "Few digits" in jaxals.solve(scipy.linalg.hilbert(10), np.ones(10)).message
 
 
+@pytest.mark.parametrize("n", [12, 14, 30])
+def test_a_spectrum_that_runs_into_rounding(n):
+    A = scipy.linalg.hilbert(n)
+    hopeless, smooth = jaxals.solve(A, np.ones(n)), jaxals.solve(A, A.sum(axis=1))
+    assert error(hopeless.x, scipy.linalg.invhilbert(n).sum(axis=1)) > 0.5
+    assert "no digit" in hopeless.message
+    assert smooth.converged
+    assert error(smooth.x, np.ones(n)) < 1e-2
+    assert "Few digits" in smooth.message
+
+
+@pytest.mark.parametrize("m", [200, 20_000])
+def test_columns_that_are_dependent_in_single_precision(m):
+    generator = np.random.default_rng(5)
+    X, b = (generator.normal(size=size).astype(np.float32) for size in ((m, 30), m))
+    A = np.c_[X, X[:, :5] @ X[:5, :5]]
+    solution = jaxals.lstsq(A, b)
+    assert solution.converged
+    assert error(solution.x, np.linalg.lstsq(A.astype(float), b, rcond=1e-5)[0]) < 1e-5
+
+
 def test_a_start_near_underflow_goes_to_zero():
     solution = jaxals.solve([[2, 1], [1, 3]], [0, 0], x0=[1e-280, 0])
     assert solution.converged
