@@ -4,7 +4,6 @@ import abc
 from typing import Any, ClassVar, Self
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 
 from jaxals._pytree import PyTree, at
