@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 
 from jaxals._tools.arithmetic import clipped
@@ -64,14 +63,9 @@ class Operator(PyTree, abc.ABC):
     def gram(self, rows: Any) -> jax.Array:
         """R R'."""
 
+    @abc.abstractmethod
     def entries(self, rows: Any, columns: jax.Array) -> jax.Array:
         """The given columns of R."""
-        units = jax.nn.one_hot(columns, self.shape[1], dtype=self.dtype)
-        return jax.vmap(lambda x: self.dot(rows, x), out_axes=1)(units)
-
-    def read(self, indices: jax.Array) -> jax.Array:
-        """The rows with the given numbers, as an array."""
-        return self.entries(self.take(indices), jnp.arange(self.shape[1]))
 
 
 class Matrix(Operator):
