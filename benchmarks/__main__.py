@@ -13,6 +13,8 @@ SECTIONS = (
     "steps",
     "sweeps",
     "updates",
+    "options",
+    "counts",
     "families",
     "scaling",
     "gradients",

@@ -201,3 +201,44 @@ def block_inverses(A: ndarray, size: int, d: float, newton: bool = False) -> nda
     parts = [slice(first, first + size) for first in range(0, len(A), size)]
     M = np.array([A[part, part] if newton else A[part] @ A[part].T for part in parts])
     return np.linalg.inv(M + d * np.eye(size))
+
+
+@compiled
+def point_saga(A: ndarray, b: ndarray, M: ndarray, d: float, steps: int) -> ndarray:
+    m, n = A.shape
+    x, g, y = np.zeros(n), np.zeros(n), np.zeros(m)
+    state = np.random.randint(2**31)
+    for _ in range(steps):
+        state, i = draw(state, m)
+        r = -b[i] - y[i]
+        for j in range(n):
+            x[j] -= g[j] / d
+            r += A[i, j] * x[j]
+        u = r / (d + M[i])
+        y[i] += d * u
+        for j in range(n):
+            x[j] -= u * A[i, j]
+            g[j] += d / m * u * A[i, j]
+    return x
+
+
+@compiled
+def sparse_point_saga(csr: tuple, n: int, b: ndarray, M: ndarray, d: float, steps: int) -> ndarray:
+    """x is kept as X + t g, and formed every 4,096 steps."""
+    starts, columns, values = csr
+    X, g, y, t = np.zeros(n), np.zeros(n), np.zeros(len(b)), 0.0
+    state = np.random.randint(2**31)
+    for k in range(steps):
+        state, i = draw(state, len(b))
+        r, t = -b[i] - y[i], t - 1 / d
+        for j in range(starts[i], starts[i + 1]):
+            r += values[j] * (X[columns[j]] + t * g[columns[j]])
+        u = r / (d + M[i])
+        y[i] += d * u
+        for j in range(starts[i], starts[i + 1]):
+            g[columns[j]] += d / len(b) * u * values[j]
+            X[columns[j]] -= (1 + t * d / len(b)) * u * values[j]
+        if k % 4096 == 4095:
+            subtract(X, -t, g)
+            t = 0.0
+    return X + t * g

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 
 from jaxals._tools.arithmetic import clipped
@@ -107,6 +108,10 @@ class Matrix(Operator):
     @abc.abstractmethod
     def clip(self, rows: Any, x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
         """x with at least the entries that `add` changes brought within their bounds."""
+
+    def read(self, indices: jax.Array) -> jax.Array:
+        """The rows with the given numbers, as an array."""
+        return self.entries(self.take(indices), jnp.arange(self.shape[1]))
 
     def rough_squared_row_norms(self) -> jax.Array:
         """|a_i|^2, or an estimate where that is far cheaper."""

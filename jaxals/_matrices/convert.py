@@ -12,6 +12,7 @@ from jaxals._matrices.base import Matrix
 from jaxals._matrices.dense import Dense
 from jaxals._matrices.layout import compress
 from jaxals._matrices.sparse import Sparse
+from jaxals._matrices.unstored import is_unstored, unstored
 from jaxals._tools import checks
 from jaxals._tools.pytree import is_traced
 
@@ -72,15 +73,25 @@ def as_matrix(A: Any, dtype: Any) -> Matrix:
 
 def as_system_data(A: Any, b: Any, **geometry: Any) -> tuple[Matrix, jax.Array]:
     """Checks A and b and gives them one type. The geometry can make it complex, but no wider."""
-    dtype = common_dtype(A=A, b=b)
-    if any(v is not None and _dtype(name, v).kind == "c" for name, v in geometry.items()):
-        dtype = np.promote_types(dtype, np.complex64)
-    matrix = as_matrix(A, dtype)
+
+    def common(A: Any) -> Any:
+        dtype = common_dtype(A=A, b=b)
+        if any(v is not None and _dtype(name, v).kind == "c" for name, v in geometry.items()):
+            return np.promote_types(dtype, np.complex64)
+        return dtype
+
+    matrix: Matrix
+    if is_unstored(A):
+        m = len(np.atleast_1d(checks.numbers("b", b)) if not is_traced(b) else b)
+        matrix = unstored(A, m, lambda dtype: common(np.zeros((), dtype)))
+    else:
+        matrix = as_matrix(A, common(A))
+    dtype = matrix.dtype
     b = _with_automatic_sharding(checks.numbers("b", b))
     b = checks.vector("b", b, matrix.shape[0], dtype, "one entry for each row of A")
     top, limits = checks.magnitude("A", matrix.stored), np.finfo(dtype)
     low = float(limits.tiny / limits.eps) ** 0.5
-    high = (float(limits.max) / matrix.stored.size) ** 0.5
+    high = (float(limits.max) / max(1, matrix.stored.size)) ** 0.5
     if top and not low < top < high:
         raise ValueError(
             f"A has entries of size {top:.1e}, whose squares do not fit in {dtype}; "

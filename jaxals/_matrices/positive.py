@@ -15,6 +15,7 @@ from jaxals._tools import checks
 from jaxals._tools.pytree import PyTree, derived, is_traced
 
 _FACTOR_LIMIT = 2048  # above this order, factoring A to check it would cost more than solving
+_FORMED_LIMIT = 256  # up to this order, an A that is not stored is written out to be checked
 
 
 class Positive(PyTree):
@@ -74,7 +75,7 @@ def check_positive(A: Matrix, family: str) -> None:
     """Refuses an A that is found not to be Hermitian positive definite, up to rounding.
 
     Up to order 2048 a factorisation decides. Above it only the diagonal and the 2 x 2 minors are
-    looked at.
+    looked at. A large A that is not stored is looked at along a few random vectors.
     """
     need = f"{family} needs a positive definite A"
     m, n = A.shape
@@ -82,6 +83,10 @@ def check_positive(A: Matrix, family: str) -> None:
         raise ValueError(f"{need}, but A is not square: it is {m} x {n}")
     if is_traced(A):
         return
+    if not (A.dense or A.sparse) and n > _FORMED_LIMIT:
+        V = np.random.default_rng(0).standard_normal((n, 4)).astype(A.dtype)
+        small = V.T @ np.asarray(A @ jnp.asarray(V))
+        return check_positive(as_matrix(small, A.dtype), f"{family}, on a few random vectors,")
     host = A.to_host()
     diagonal = host.diagonal().real
     if diagonal.min() <= 0:

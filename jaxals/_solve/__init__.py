@@ -1,7 +1,7 @@
 """Solvers that choose their own sketches and stop at a tolerance."""
 
+from jaxals._matrices.functions import operator
 from jaxals._solve.api import lstsq, solve
-from jaxals._solve.functions import operator
 from jaxals._solve.result import Solution, Status
 
 __all__ = ["Solution", "Status", "lstsq", "operator", "solve"]

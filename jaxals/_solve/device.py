@@ -9,16 +9,16 @@ import numpy as np
 from jax import lax
 
 from jaxals._matrices import Dense
+from jaxals._matrices.functions import LinearFunction
 from jaxals._solve import choice
-from jaxals._solve.callback import call_on_host
 from jaxals._solve.conjugate import Array, Descent, conjugate_gradients, lengths, progress
 from jaxals._solve.factored import SKETCH_NONZEROS, Sketched, factor_of_sketch
-from jaxals._solve.functions import LinearFunction
 from jaxals._solve.krylov import LeastSquaresCG, PositiveCG
 from jaxals._solve.refinement import STABLE, rank_cutoff
 from jaxals._solve.request import Request
 from jaxals._solve.result import DEFAULT_RTOL, USEFUL, Answer, status_codes
 from jaxals._solve.tolerance import norms
+from jaxals._tools.callback import call_on_host
 
 Map = Callable[[jax.Array], jax.Array]
 

@@ -17,9 +17,9 @@ import numpy as np
 from jax import lax
 
 from jaxals._matrices import Matrix
+from jaxals._matrices.functions import LinearFunction
 from jaxals._solve import traced
 from jaxals._solve.device import Map, View
-from jaxals._solve.functions import LinearFunction
 from jaxals._solve.request import Request
 from jaxals._solve.result import USEFUL, Answer
 from jaxals._tools.pytree import is_traced

@@ -9,10 +9,9 @@ import numpy as np
 import scipy.sparse
 
 from jaxals import _matrices
-from jaxals._matrices import Matrix
+from jaxals._matrices import Matrix, functions
+from jaxals._matrices.functions import LinearFunction, RowFunction
 from jaxals._matrices.host import COPY_ENTRIES, Array, Compressed, Entries, HostMatrix, double
-from jaxals._solve import functions
-from jaxals._solve.functions import LinearFunction, RowFunction
 from jaxals._tools import checks
 from jaxals._tools.pytree import PyTree, is_traced, static
 

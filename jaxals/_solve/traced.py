@@ -9,17 +9,17 @@ import numpy as np
 from jax import lax
 
 from jaxals._matrices import Dense, Matrix
+from jaxals._matrices.functions import LinearFunction
 from jaxals._matrices.host import HostMatrix, NotFiniteError
 from jaxals._matrices.views import stacked
 from jaxals._solve import automatic, choice, device
 from jaxals._solve.automatic import Options
-from jaxals._solve.callback import call_on_host
 from jaxals._solve.device import View
 from jaxals._solve.factored import tall_form
-from jaxals._solve.functions import LinearFunction
 from jaxals._solve.inputs import OnHost, Operand, on_host
 from jaxals._solve.request import Request
 from jaxals._solve.result import Answer, Status
+from jaxals._tools.callback import call_on_host
 from jaxals._tools.pytree import at, is_key
 
 _GATHERED_ENTRIES = 2**20  # a sharded A of up to this size is brought together

@@ -64,7 +64,10 @@ def digest(*items: Any) -> str:
 
 def _contents(node: Tree) -> Iterator[Any]:
     """What a part is. Whatever follows from the rest is left out: its rounding may vary."""
-    if isinstance(node, Matrix):  # however it is stored
+    if isinstance(node, Matrix) and not (node.dense or node.sparse):  # known by what it does
+        product = np.asarray(node @ jnp.cos(jnp.arange(node.shape[1])).astype(node.dtype))
+        yield product.astype(np.complex64)
+    elif isinstance(node, Matrix):  # however it is stored
         host = jax.tree.map(devices.gathered, node).to_host()
         yield from (host.data, host.indices, host.indptr) if scipy.sparse.issparse(host) else [host]
         yield str(node.shape)

@@ -52,7 +52,7 @@ def of_step(method: Iteration, system: System, state: State) -> Iterator[Any]:
     drawn = jax.eval_shape(lambda m, *given: m.sampler.draw(*given), method, system, tick)
     index = drawn if system.q is None else jax.ShapeDtypeStruct((), jnp.int32)
     if is_present(method.rho):
-        yield from _program(_scheduling, method.rho, state.count, system)
+        yield from _program(_scheduling, method.rho, state.count, system, method.sampler)
     if is_present(method.sampler):
         yield from _program(_sampling, method.sampler, system, tick)
     if is_present(system):
@@ -61,8 +61,8 @@ def of_step(method: Iteration, system: System, state: State) -> Iterator[Any]:
         yield from _program(_updating, method.update, system, index, state, method.relaxation)
 
 
-def _scheduling(rho: Tree, k: jax.Array, system: System) -> Tree:
-    return rho(k, system) if getattr(rho, "needs_system", False) else rho(k)
+def _scheduling(rho: Tree, k: jax.Array, *context: Tree) -> Tree:
+    return rho(k, *context) if getattr(rho, "needs_context", False) else rho(k)
 
 
 def _sampling(sampler: Tree, system: System, tick: Tick) -> Tree:

@@ -133,7 +133,9 @@ def clocks(method: Method, system: System, state: State, steps: int) -> Clock:
     if "rho" in method.update.without:
         rho = jnp.full(steps + 1, jnp.inf, c.dtype)
     elif callable(schedule):
-        rho = jax.vmap(lambda *now: _rho.scheduled(schedule, system, c, *now))(count, laps)
+        rho = jax.vmap(lambda *now: _rho.scheduled(schedule, (system, method.sampler), c, *now))(
+            count, laps
+        )
     else:
         _, rho = lax.scan(lambda rho, _: (_rho.grown(rho, c), rho), state.rho, None, steps + 1)
     return Clock(rho, count, laps)
@@ -150,7 +152,9 @@ def _init(method: Method, system: System, key: jax.Array, x0: Tree, z0: Tree) ->
         z, memory = z0, memory if method.average is None else memory | {"z_mean": z0}
     count, laps = jnp.zeros((), jnp.int64 if checks.x64() else jnp.uint32), jnp.uint32(0)
     if callable(method.rho):
-        rho = _rho.scheduled(method.rho, system, jnp.asarray(method.c, real), count, laps)
+        rho = _rho.scheduled(
+            method.rho, (system, method.sampler), jnp.asarray(method.c, real), count, laps
+        )
     else:
         rho = jnp.asarray(method.rho, real)
     return State(x, z, rho, key, count, laps, memory)

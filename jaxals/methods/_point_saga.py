@@ -57,18 +57,29 @@ class PointSaga(Update):
 
 
 class Growing(PyTree):
-    """rho_k M = start max(1, k / (passes q)), where M is the mean diagonal entry of G^-1 M_i."""
+    """rho_k M = start max(1, k / (passes q)). M is the mean diagonal entry of all G^-1 M_i.
+
+    A short row that is seldom drawn takes long steps, and so settles slowly. Under a sampler that
+    has such rows M is larger, up to the point where it would hold back all the others.
+    """
 
     start: Number = 1.0
     passes: Number = 15.0
 
-    def __call__(self, count: jax.Array, system: System) -> jax.Array:
-        total, q = tables_of(system).total, system.q or 1
-        start, passes, k = (jnp.asarray(a, total.dtype) for a in (self.start, self.passes, count))
-        M = jnp.where(total > 0, total, 1) / (q * system.p)
-        return start * jnp.maximum(1, k / (passes * q)) / M
+    needs_context: ClassVar[bool] = True
 
-    needs_system: ClassVar[bool] = True
+    def __call__(self, count: jax.Array, system: System, sampler: Sampler) -> jax.Array:
+        tables, q = tables_of(system), system.q or 1
+        mean = jnp.where(tables.total > 0, tables.total, 1) / q
+
+        def need(index: jax.Array) -> jax.Array:
+            frequency = sampler.frequency(system, 0 * mean, index)
+            return jnp.minimum(at(tables.sizes, index), mean) / jnp.maximum(frequency, 0.01) ** 2
+
+        if not isinstance(sampler.frequency(system, mean, jnp.int32(0)), float):
+            mean = jnp.maximum(mean, jax.vmap(need)(jnp.arange(q, dtype=jnp.int32)).max())
+        start, passes, k = (jnp.asarray(a, mean.dtype) for a in (self.start, self.passes, count))
+        return start * jnp.maximum(1, k / (passes * q)) * system.p / mean
 
 
 def point_saga(
@@ -91,7 +102,8 @@ def point_saga(
             of a row, or its like in another family. The best fixed value is near
             0.5 / (sigma sqrt(M)), with sigma the least nonzero singular value of A.
         c: As in `from_update`.
-        sampler: A rule with independent draws, or `shuffled()`. Others can diverge.
+        sampler: A rule with independent draws, or `shuffled()`; others can diverge. On rows of
+            unlike length, `uniform()` takes several times fewer steps than `squared_norm()`.
         **options: `relaxation` and `average`.
     """
     return from_update(PointSaga(), Growing() if rho is None else rho, c, sampler, **options)

@@ -15,6 +15,7 @@ from jax import lax
 
 from jaxals._tools import checks
 from jaxals._tools.pytree import Number, PyTree, is_traced, static
+from jaxals.sampling import Sampler
 from jaxals.sketches import System
 
 Penalty: TypeAlias = Number | Callable[..., Number]  # the first rho, or a schedule
@@ -39,14 +40,18 @@ def grown(rho: jax.Array, c: jax.Array) -> jax.Array:
 
 
 def scheduled(
-    function: Callable[..., Number], system: System, c: jax.Array, count: jax.Array, laps: jax.Array
+    function: Callable[..., Number],
+    context: tuple[System, Sampler],
+    c: jax.Array,
+    count: jax.Array,
+    laps: jax.Array,
 ) -> jax.Array:
-    """function(k) c^k. A function whose `needs_system` is true is called with (k, system)."""
+    """function(k) c^k. If its `needs_context` is true, it also gets the system and the sampler."""
     k = count
     if count.dtype.itemsize == 4:  # schedules expect a signed count, so it stops at the largest
         last = np.uint32(2**31 - 1)
         k = jnp.where(laps > 0, last, jnp.minimum(count, last)).astype(jnp.int32)
-    given = (k, system) if getattr(function, "needs_system", False) else (k,)
+    given = (k, *context) if getattr(function, "needs_context", False) else (k,)
     rho = jnp.asarray(function(*given), c.dtype)
     if rho.shape != ():
         raise ValueError(f"the schedule rho must return one number, got shape {rho.shape}")

@@ -57,7 +57,7 @@ class AnyMetric(Explicit):
     def q(self) -> int | None:
         return None
 
-    def select(self, index: jax.Array) -> Sketch:
+    def select(self, index: Tree) -> Sketch:
         S = index
         return self.sketch_of(self.A.adjoint_times(S), self.b @ S.conj(), self.row_norms @ abs(S))
 

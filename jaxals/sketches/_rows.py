@@ -68,6 +68,7 @@ def rows(A: Any, b: Any) -> System:
 
     Args:
         A: An m x n matrix: a NumPy or JAX array, any SciPy sparse form, a BCOO or a BCSR.
+            If it is not stored: a function from row numbers to rows, or an operator.
         b: A vector of length m.
     """
     return Rows.create(A, b, size=1, fresh=False)

@@ -24,8 +24,8 @@ class SparseSigns(AnyMetric):
     selects_ahead: ClassVar[bool] = False
 
     def draw(self, key: jax.Array) -> tuple[jax.Array, jax.Array]:
-        shape, edges = (len(self.b), self.nonzeros), np.arange(self.nonzeros + 1)[None] * self.size
-        edges = 2 * (edges // self.nonzeros).astype(np.int32)
+        shape, parts = (len(self.b), self.nonzeros), np.arange(self.nonzeros + 1)[None]
+        edges = 2 * (parts * self.size // self.nonzeros).astype(np.int32)  # a bit for the sign
         drawn = jax.random.randint(key, shape, edges[:, :-1], edges[:, 1:], jnp.int32)
         return drawn >> 1, (1 - 2 * (drawn & 1)).astype(jnp.int8)
 

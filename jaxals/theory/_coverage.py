@@ -83,7 +83,9 @@ def first_d(method: Method, system: System) -> jax.Array:
     real = system.b.real.dtype
     if callable(method.rho):
         zero = jnp.uint32(0)
-        return _rho.reciprocal(_rho.scheduled(method.rho, system, jnp.ones((), real), zero, zero))
+        return _rho.reciprocal(
+            _rho.scheduled(method.rho, (system, method.sampler), jnp.ones((), real), zero, zero)
+        )
     return _rho.reciprocal(jnp.asarray(method.rho, real))
 
 

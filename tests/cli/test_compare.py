@@ -133,3 +133,21 @@ def test_list(cli):
     assert status == 0
     assert re.search(r"^augmented-sampling-kaczmarz-motzkin +ASKM +ALS +rows +greedy$", out, re.M)
     assert all(name in out for name in [*jaxals.catalogue.ENTRIES, *jaxals.problems.NAMES])
+
+
+def test_other_methods_stand_beside_the_three(cli):
+    np.save("A.npy", ORTHOGONAL)
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        status, out, _ = cli(f"compare A.npy {SMALL} --with conjugate:memory=2 --out figure.svg")
+    assert status == 0
+    assert re.search(r"conjugate:memory=2 +- +- +4 +1.00 +2/2", out)  # a step for each row
+    assert "conjugate:memory=2" in Path("figure.svg").read_text()
+    for flags, words in [
+        ("--with point-saga --sampler cyclic", "can diverge"),
+        ("--with saga", "is not one of point-saga"),
+        ("--with conjugate:depth=2", "takes memory"),
+        ("--method nesterov", "use --with nesterov"),
+    ]:
+        status, _, err = cli(f"compare A.npy {flags}")
+        assert status == 2 and words in err
+    assert all(name in cli("list")[1] for name in jaxals.catalogue.OTHERS)

@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
+import scipy.sparse.linalg
 
 import jaxals
-from jaxals import methods, problems, sampling, sketches
+from jaxals import io, methods, metrics, problems, sampling, sketches
 from jaxals._run import runner_of
 from tests.core.reference import FAMILIES, KEY, close, finish, normal, path, stepped
 
@@ -123,9 +124,34 @@ def test_sparse_kaczmarz_tends_to_its_minimiser():
 def test_point_saga_finds_the_least_squares_solution_in_any_units(sampler):
     uneven = A * np.linspace(0.5, 2, 7)[:, None]
     method = methods.point_saga(sampler=sampler)
-    xs = [path(method, sketches.rows(unit * uneven, unit * NOISY), 16384) for unit in (1e-6, 1e3)]
+    xs = [path(method, sketches.rows(unit * uneven, unit * NOISY), 65536) for unit in (1e-6, 1e3)]
     close(xs[0], xs[1])
     close(xs[0][-1], np.linalg.lstsq(uneven, NOISY)[0], 1e-8)
+
+
+def unit_rows(path):
+    A = io.load(path)[0]
+    lengths = scipy.sparse.linalg.norm(A, axis=1)
+    return scipy.sparse.csr_array(A / lengths[:, None])
+
+
+@pytest.mark.parametrize(
+    ("name", "steps"), [("well1033", 1_200_000), ("gr_30_30", 3_400_000), ("bcsstk01", 2_000_000)]
+)
+def test_point_saga_gets_where_sp_is_not_after_ten_times_the_steps(data, optimised, name, steps):
+    A, b, x = problems.planted(unit_rows(data / "matrices" / f"{name}.mtx"))
+    system, error = sketches.rows(A, b), metrics.error(x)
+    assert error(system, finish(methods.point_saga(), system, steps)) < 1e-12 * (x @ x)
+    assert error(system, finish(jaxals.sp(), system, 10 * steps)) > 1e-12 * (x @ x)
+
+
+def test_point_saga_solves_a_real_least_squares_problem_from_rows_alone(data, optimised):
+    A, b = io.load(data / "matrices" / "well1033.mtx")
+    x, wanted = (
+        finish(methods.point_saga(), sketches.rows(A, b), 4_000_000).x,
+        np.linalg.lstsq(A.toarray(), b)[0],
+    )
+    assert np.linalg.norm(x - wanted) < 1e-6 * np.linalg.norm(wanted)
 
 
 def test_lstsq_runs_point_saga_on_the_rows():

@@ -5,7 +5,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import threadpoolctl
+
 import jaxals
+from jaxals._tools import blas
 
 SCRIPT = """
 import os, sys, warnings
@@ -36,3 +39,15 @@ def test_import_changes_no_setting_and_configure_does():
         text=True,
     )
     assert done.returncode == 0, done.stderr
+
+
+def test_overlapping_users_leave_blas_as_they_found_it():
+    def threads():
+        return {pool["num_threads"] for pool in threadpoolctl.threadpool_info()}
+
+    with threadpoolctl.threadpool_limits(2):
+        before, first, second = threads(), blas.one_thread(), blas.one_thread()
+        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+        assert threads() == {1}
+        second.__exit__(None, None, None)
+        assert threads() == before

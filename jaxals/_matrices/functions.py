@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from numpy.typing import DTypeLike
 
-from jaxals._matrices import Dense
+from jaxals._matrices.dense import Dense
 from jaxals._matrices.host import Bands, HostMatrix, Products, double
 from jaxals._tools import checks
 from jaxals._tools.pytree import PyTree, as_pytree, static
@@ -46,7 +46,7 @@ class LinearFunction(PyTree):
 def operator(
     function: Function, shape: tuple[int, int], dtype: DTypeLike | None = None
 ) -> LinearFunction:
-    """Lets a linear JAX function stand for the matrix A in `solve` and `lstsq`.
+    """Lets a linear JAX function stand for the matrix A in `solve`, `lstsq` and `sketches`.
 
     JAX transposes the function, so no adjoint is needed. It may close over traced values, and the
     solution can be differentiated in them.
