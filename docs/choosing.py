@@ -65,6 +65,18 @@ def least_squares() -> None:
         row(name, errors, ".1e")
 
 
+def noise_level() -> None:
+    rule, rhos, key = sampling.shuffled(), np.geomspace(1e-3, 1, 13), jax.random.key(0)
+    for level in (0.02, 0.05):
+        A, b, x = problems.noisy(problems.tomography(48, 180), level)
+        system, steps, noise = sketches.rows(A, b), 5 * len(b), 1.05 * np.linalg.norm(A @ x - b)
+        tried = [jaxals.ps(rho, sampler=rule) for rho in (np.inf, *rhos)]
+        states = [jaxals.run(each, system, each.init(system, key), steps)[0] for each in tried]
+        states.append(jaxals.discrepancy(tried[0], system, key, steps, noise, rhos=rhos)[1])
+        errors = [np.linalg.norm(state.x - x) / np.linalg.norm(x) for state in states]
+        row(f"{level:.0%}", [errors[0], errors[-1], min(errors[1:-1])], ".3f")
+
+
 def samplers() -> None:
     A, _, x = problems.gaussian(200, 20)
     lengths = np.random.default_rng(1).lognormal(sigma=1.5, size=(200, 1))
@@ -87,6 +99,6 @@ def samplers() -> None:
 
 if __name__ == "__main__":
     jaxals.configure(devices=1)
-    for table in consistent, noisy, least_squares, samplers:
+    for table in consistent, noisy, noise_level, least_squares, samplers:
         print(f"\n{table.__name__}")
         table()

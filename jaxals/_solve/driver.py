@@ -11,15 +11,20 @@ import numpy as np
 from jax import lax
 
 from jaxals._matrices import Matrix
+from jaxals._matrices.host import norms
 from jaxals._solve import automatic, choice, implicit, inputs, manual, traced
 from jaxals._solve.inputs import OnHost, Operand, is_hidden
+from jaxals._solve.refinement import ratio
 from jaxals._solve.request import Request
-from jaxals._solve.result import Answer, Solution
+from jaxals._solve.result import MISLEADING, Answer, Solution, Status
 from jaxals._tools import blas
 from jaxals._tools.derivatives import partial_jvp, with_jvp
 from jaxals._tools.progress import Progress, reporter
 
 Report = Callable[[float], object]
+
+_MISLED = -2  # the code of a small residual with a useless x, until it is reported as a stall
+_AUDITED_FLOPS = 2e9  # far less time than compiling the method takes
 
 
 def drive(A: Any, b: Any, x0: Any, request: Request, progress: Progress) -> Solution:
@@ -86,8 +91,28 @@ def _answer(
     if request.automatic:
         return traced.solve(A, B, X0, request)
     assert isinstance(A, Matrix)
-    answer, name = manual.solve(A, B, X0, request, report)
+    answer, name, constrained = manual.solve(A, B, X0, request, report)
+    if not (constrained or is_hidden(answer)):
+        answer = _audited(A, B, answer, request)
     return answer, (name,)
+
+
+def _audited(A: Matrix, B: jax.Array, answer: Answer, request: Request) -> Answer:
+    """A given method sees only its residual. If it is cheap, a factorisation finds its error."""
+    X = np.asarray(answer.X)
+    if max(A.shape) * min(A.shape) ** 2 > _AUDITED_FLOPS or not np.isfinite(X).all():
+        return answer
+    plain = request.replace(rtol=None, atol=0.0, max_steps=None, positive=False, least_squares=True)
+    options = traced.options_of(traced.with_plain_key(plain), B.dtype)
+    exact = automatic.solve(inputs.on_host(A), np.asarray(B), X, options)
+    with np.errstate(all="ignore"):
+        error = ratio(norms(X - exact.X), norms(exact.X))
+    error = np.where((exact.code == 0) & np.asarray(B).any(axis=0), error, np.nan)
+    # A tolerance of the user's own may be loose on purpose.
+    useless = (error > MISLEADING) & (request.rtol is None) & (request.atol == 0)
+    code = jnp.where(useless & (answer.code == 0), _MISLED, answer.code)
+    found = (jnp.asarray(field, B.real.dtype) for field in (exact.condition, error))
+    return answer._replace(code=code, **dict(zip(("condition", "error"), found, strict=True)))
 
 
 def _jvp(single: bool, arguments: Any, tangents: Any) -> tuple[Solution, Solution]:
@@ -116,9 +141,10 @@ def _solution(answer: Answer, names: tuple[str, ...], request: Request, single: 
         normal_residual_norm=answer.value if request.least_squares else None,
         condition_estimate=answer.condition,
         error_estimate=answer.error,
-        _code=answer.code,
+        _code=answer.code + (answer.code == _MISLED) * np.int32(Status.STALLED - _MISLED),
         _nearest=answer.nearest,
         _deficient=answer.deficient,
+        _misled=answer.code == _MISLED,
         _used=answer.used,
         _solvers=names,
     )

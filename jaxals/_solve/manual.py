@@ -54,11 +54,15 @@ def _choice(A: Matrix, b: jax.Array, request: Request) -> tuple[Method, System]:
 def check_differentiable(A: Matrix, B: jax.Array, request: Request) -> None:
     """Refuses a method whose limit is not the solution that the implicit derivative assumes."""
     method, system = _choice(A, B[:, 0], request)
-    if getattr(method, "bounds", None) is not None or system.one_sided:
+    if _constrained(method, system):
         raise TypeError("a solve with bounds or inequalities has no implicit derivative; use run")
     euclidean = type(system).apply_B is System.apply_B or getattr(system, "B", True) is None
     if A.shape[0] < A.shape[1] and request.ridge is None and not euclidean:
         raise TypeError("on a wide A, the implicit derivative needs a family with B = I; use run")
+
+
+def _constrained(method: Method, system: System) -> bool:
+    return getattr(method, "bounds", None) is not None or system.one_sided
 
 
 def solve(
@@ -67,8 +71,8 @@ def solve(
     X0: jax.Array | None,
     request: Request,
     report: Callable[[float], object],
-) -> tuple[Answer, str]:
-    """Runs the method for each column of B in turn, and describes what ran."""
+) -> tuple[Answer, str, bool]:
+    """Runs the method for each column of B in turn. Tells what ran, and if x was constrained."""
     ridge = jnp.asarray(0 if request.ridge is None else request.ridge, A.dtype)
     key = jax.random.key(0) if request.key is None else request.key
     rtol = DEFAULT_RTOL if request.rtol is None else request.rtol
@@ -94,7 +98,8 @@ def solve(
     text = f"the given {type(method).__name__}"
     if isinstance(method, Method):
         text = f"the given {method.name} with {type(method.sampler).__name__} sampling"
-    return _answer(verdicts), f"{text} on the family {type(system).__name__}, p = {system.p}"
+    text += f" on the family {type(system).__name__}, p = {system.p}"
+    return _answer(verdicts), text, _constrained(method, system)
 
 
 @jax.jit

@@ -11,7 +11,8 @@ from jaxals._tools.pytree import PyTree, is_traced, static
 
 DEFAULT_RTOL = 1e-5  # where a residual has to be judged, and the user gave no tolerance
 USEFUL = 1e-3  # the relative error in x that a solver works for, whatever the tolerance
-_USELESS = 1.0
+_USELESS = 1.0  # for a bound on the error
+MISLEADING = 0.1  # for an error that was measured
 
 
 class Status(enum.IntEnum):
@@ -80,6 +81,10 @@ _NO_DIGIT = (
     "Stalled: A is so ill-conditioned that no digit of x can be trusted, however small the "
     "residual. Use jaxals.lstsq with a ridge, or drop columns that nearly depend on others."
 )
+_MISLEADING = (
+    "Stalled: the residual is small, but x is off by {:.0%}, as the condition number of A is about "
+    "{:.0e}. Give a smaller rtol, or let the solver choose its own method."
+)
 _NOT_NEAREST = " If A has dependent columns, x may not be the solution nearest x0."
 _DEFICIENT = " A is rank deficient at this precision."
 
@@ -106,6 +111,7 @@ class Solution(PyTree):
     _code: jax.Array
     _nearest: jax.Array
     _deficient: jax.Array
+    _misled: jax.Array
     _used: jax.Array
     _solvers: tuple[str, ...] = static()
 
@@ -149,6 +155,8 @@ class Solution(PyTree):
                 self._deficient,
             )
         )
+        if status == Status.STALLED and np.asarray(self._misled).ravel()[among].all():
+            return _MISLEADING.format(error.max(), condition.max())
         if status == Status.STALLED and (error >= _USELESS).all():
             return _NO_DIGIT
         if status == Status.STALLED and self.normal_residual_norm is not None:

@@ -136,13 +136,15 @@ def unit_rows(path):
 
 
 @pytest.mark.parametrize(
-    ("name", "steps"), [("well1033", 1_200_000), ("gr_30_30", 3_400_000), ("bcsstk01", 2_000_000)]
+    ("name", "steps"), [("well1033", 1_200_000), ("gr_30_30", 3_400_000), ("bcsstk01", 3_000_000)]
 )
 def test_point_saga_gets_where_sp_is_not_after_ten_times_the_steps(data, optimised, name, steps):
     A, b, x = problems.planted(unit_rows(data / "matrices" / f"{name}.mtx"))
     system, error = sketches.rows(A, b), metrics.error(x)
     assert error(system, finish(methods.point_saga(), system, steps)) < 1e-12 * (x @ x)
-    assert error(system, finish(jaxals.sp(), system, 10 * steps)) > 1e-12 * (x @ x)
+    # SP's mean squared error is at least the square of its mean error, (I - A'A/m)^k x.
+    _, sigma, V = np.linalg.svd(A.toarray(), full_matrices=False)
+    assert np.sum(((1 - sigma**2 / len(b)) ** (10 * steps) * (V @ x)) ** 2) > 1e-12 * (x @ x)
 
 
 def test_point_saga_solves_a_real_least_squares_problem_from_rows_alone(data, optimised):

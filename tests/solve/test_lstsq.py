@@ -74,3 +74,13 @@ def test_the_ridge_form_does_not_lean_towards_the_start(method):
     far, near = (jaxals.lstsq(A, b, 1.0, x0, 1e-9, method=method) for x0 in ([5, 5, 5], expected))
     assert_allclose(far.x, expected, atol=1e-8)
     assert (near.converged, near.steps) == (True, 0)
+
+
+def test_a_given_method_is_not_called_converged_on_a_useless_x():
+    A, b = np.array([[1, 1], [1, 1.001], [1, 0.999]]), np.array([0, 0.001, -0.001]) + 1
+    misled = jaxals.lstsq(A, b, method=jaxals.sp())
+    off = np.linalg.norm(misled.x - np.array([0, 1]))
+    assert off > 0.1 and not misled.converged and "x is off by" in misled.message
+    assert_allclose(misled.error_estimate, off)
+    asked = jaxals.lstsq(A, b, rtol=1e-5, method=jaxals.sp())
+    assert asked.converged and "Few digits" in asked.message
