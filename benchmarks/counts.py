@@ -10,7 +10,7 @@ import scipy.sparse.linalg
 
 import jaxals
 from benchmarks.timing import Cases, Rows
-from jaxals import io, methods, metrics, plot, problems, sampling, sketches
+from jaxals import io, methods, metrics, plot, problems, sketches
 
 KEY = jax.random.key(0)
 # NumPy loops on unit rows, to a relative squared error of 1e-12, for one seed: SP, SP at its best
@@ -69,10 +69,10 @@ def on_rows(name: str) -> Rows:
 
 def on_blocks(name: str) -> Rows:
     (A, b, _), level = planted(name)
-    order, rule = np.random.default_rng(0).permutation(len(b)), sampling.shuffled()
+    order = np.random.default_rng(0).permutation(len(b))
     system = sketches.row_blocks(A[order].toarray(), b[order], 30)
-    entrants = {"SP": jaxals.sp(rule)}
-    entrants |= {f"conjugate({k})": methods.conjugate(k, sampler=rule) for k in (1, 20)}
+    entrants = {"SP": jaxals.sp()}
+    entrants |= {f"conjugate({k})": methods.conjugate(k) for k in (1, 20)}
     pairs = zip(entrants.items(), ON_BLOCKS[name], strict=True)
     return [count(label, method, system, level, known) for (label, method), known in pairs]
 

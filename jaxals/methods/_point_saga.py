@@ -46,7 +46,7 @@ class PointSaga(Update):
         v = state.x - g / sketch.d.astype(Y.dtype)
         # A sketch that is drawn more often takes a shorter step.
         sketch = sketch.with_d(sketch.frequency * sketch.d)
-        y, d = at(Y, sketch.index), sketch.d.astype(Y.dtype)
+        y, d = sketch.entry(Y), sketch.d.astype(Y.dtype)
         u = sketch.solve(sketch.residual(v) - sketch.apply_G(y), least=-y / d)
         y += jnp.asarray(sketch.relaxation, y.dtype) * d * u
         memory = {

@@ -36,7 +36,7 @@ class Ridge(Update):
 
     def step(self, sketch: Sketch, state: State) -> State:
         Y = state.memory["multipliers"]
-        y, d = at(Y, sketch.index), sketch.d.astype(Y.dtype)
+        y, d = sketch.entry(Y), sketch.d.astype(Y.dtype)
         u = sketch.solve(sketch.residual(state.x) - d * sketch.apply_G(y), least=-y)
         y += jnp.asarray(sketch.relaxation, y.dtype) * u
         memory = {"multipliers": lax.dynamic_update_index_in_dim(Y, y, sketch.index, 0)}

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxals._tools import checks
-from jaxals._tools.pytree import Number, PyTree, Tree
+from jaxals._tools.pytree import Number, PyTree, Tree, at
 from jaxals.sampling import Sampler
 from jaxals.sketches import System
 from jaxals.sketches._small_problem import Problem
@@ -102,6 +102,11 @@ class Sketch(PyTree):
         if self.system.one_sided:
             r = jnp.where((r > 0) | (jnp.asarray(least) < 0), r, 0)
         return self.system.sketched_loss(self._problem, r, z)
+
+    def entry(self, table: jax.Array) -> jax.Array:
+        """`table[index]`, read so that the step can then overwrite it without copying the table."""
+        # XLA would repeat a plain read after the write. It never repeats a division, here by 1.
+        return at(table, self.index) / (1 + (self.index < 0)).astype(table.dtype)
 
     @property
     def frequency(self) -> Number:

@@ -255,3 +255,11 @@ MISTAKES = {
 def test_a_mistake_is_named(message):
     with pytest.raises(ValueError, match=message):
         MISTAKES[message]().init(sketches.rows(A, B), KEY)
+
+
+@pytest.mark.parametrize("method", [methods.point_saga(), jaxals.ridge()], ids=lambda m: m.name)
+def test_a_step_does_not_copy_the_multipliers(method, optimised):
+    system = sketches.rows(normal(0, 3001, 4), np.ones(3001))
+    text = jax.jit(lambda system: finish(method, system, 64).x).lower(system).compile().as_text()
+    loops = text.partition("\nENTRY")[0]
+    assert "f64[3001,1]" in loops and "f64[3001,1]{1,0} copy(" not in loops
