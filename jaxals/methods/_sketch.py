@@ -41,11 +41,13 @@ class Point(NamedTuple):
     Attributes:
         kept: The vector that the family keeps beside it, or None.
         u: The u with x = state.x - B^-1 A'S u, or None if moves alone did not lead to it.
+        last: The u that the last of those moves was given.
     """
 
     x: jax.Array
     kept: jax.Array | None
     u: jax.Array | None
+    last: ArrayLike | None = None
 
 
 class Sketch(PyTree):
@@ -88,9 +90,9 @@ class Sketch(PyTree):
 
     def move(self, x: ArrayLike, u: ArrayLike) -> jax.Array:
         """x - relaxation B^-1 A'S u, for any x, at the cost of the sketch's own entries."""
-        start, u = self._find(x), self._relaxed(u)
-        pair = self.system.move(self._selected, self._pair(start), u)
-        return self._mark(pair, None if start.u is None else start.u + u)
+        start, relaxed = self._find(x), self._relaxed(u)
+        pair = self.system.move(self._selected, self._pair(start), relaxed)
+        return self._mark(pair, None if start.u is None else start.u + relaxed, u)
 
     def apply_G(self, z: ArrayLike) -> jax.Array:
         """G z, with the G of `solve`."""
@@ -157,7 +159,7 @@ class Sketch(PyTree):
         none = jnp.zeros(self.system.p, x.dtype)
         return self.system.move(self._selected, self._pair(point), none)
 
-    def _mark(self, pair: Tree, u: jax.Array | None) -> jax.Array:
+    def _mark(self, pair: Tree, u: jax.Array | None, last: ArrayLike | None = None) -> jax.Array:
         x, kept = pair if self.system.keeps_vector else (pair, None)
-        self._trail.append(Point(x, kept, u))
+        self._trail.append(Point(x, kept, u, last))
         return x

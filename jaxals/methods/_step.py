@@ -28,9 +28,11 @@ def sketch_at(system: System, sampler: Sampler, prepared: Prepared, state: State
 def take(update: Update, sketch: Sketch, state: State) -> tuple[State, jax.Array | None]:
     """The state after the update, and the u with x+ = x - B^-1 A'S u, if there is one."""
     after = update.step(sketch, state)
-    u = sketch._find(after.x).u
+    _, _, u, last = sketch._find(after.x)
+    if u is None or after.z is last:
+        return after, u
     # Given a second use for u, XLA computes it once and then moves x in place.
-    return after if u is None else after.replace(z=after.z + (u - u)), u
+    return after.replace(z=after.z + (u - u)), u
 
 
 class Scores(NamedTuple):

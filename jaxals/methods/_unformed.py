@@ -85,5 +85,5 @@ class GivenSketch(Sketch):
     def _settled(self, x: Tree) -> Tree:
         return x
 
-    def _mark(self, pair: Tree, u: jax.Array | None) -> Tree:
+    def _mark(self, pair: Tree, u: jax.Array | None, last: Tree = None) -> Tree:
         return pair
