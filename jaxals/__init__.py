@@ -1,6 +1,17 @@
 """Randomized sketching solvers for Ax = b: sketch-and-project, penalty and augmented Lagrangian."""
 
-from jaxals import catalogue, io, methods, metrics, plot, problems, sampling, sketches, theory
+from jaxals import (
+    catalogue,
+    io,
+    methods,
+    metrics,
+    nonlinear,
+    plot,
+    problems,
+    sampling,
+    sketches,
+    theory,
+)
 from jaxals._discrepancy import discrepancy
 from jaxals._run import run
 from jaxals._solve import Solution, Status, lstsq, operator, solve
@@ -29,6 +40,7 @@ __all__ = [
     "lstsq",
     "methods",
     "metrics",
+    "nonlinear",
     "operator",
     "plot",
     "problems",

@@ -87,7 +87,7 @@ def _until(
 
     def size(state: State) -> jax.Array:
         x = state.x if getattr(method, "average", None) is None else state.x_mean
-        r = system.A @ x - system.b
+        r = system.unsketched_residual(x)
         return jnp.linalg.norm(jnp.maximum(r, 0) if system.one_sided else r)
 
     def go_on(loop: Tree, length: int = every) -> Tree:

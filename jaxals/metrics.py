@@ -35,7 +35,7 @@ class _Lyapunov(_Error):
 
 class _Residual(PyTree):
     def __call__(self, system: System, state: State) -> jax.Array:
-        r = system.A @ state.x - system.b
+        r = system.unsketched_residual(state.x)
         r = jnp.maximum(r, 0) if system.one_sided else r
         top = jax.lax.stop_gradient(jnp.abs(r).max())  # squares of tiny residuals would underflow
         r = r / jnp.where(top > 0, top, 1).astype(r.dtype)
@@ -66,7 +66,10 @@ def lyapunov(x_star: Any) -> _Metric:
 
 
 def residual() -> _Metric:
-    """|Ax - b|; for inequalities, the norm of the violations. Its derivative at zero is zero."""
+    """|Ax - b|; for inequalities, the norm of the violations. Its derivative at zero is zero.
+
+    On the systems of `jaxals.nonlinear` it is the norm of f, of the gradient, or of AX - I.
+    """
     return _Residual()
 
 

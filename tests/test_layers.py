@@ -24,7 +24,7 @@ LAYERS = [
     {"methods"},
     {"_run", "_archive"},
     {"_discrepancy", "_solve", "_sweep", "_tune"},
-    {"catalogue", "io", "metrics", "plot", "problems", "theory"},
+    {"catalogue", "io", "metrics", "nonlinear", "plot", "problems", "theory"},
     {"__init__"},
     {"_cli"},
     {"__main__"},
@@ -35,8 +35,8 @@ LEVEL = {part: level for level, layer in enumerate(LAYERS) for part in layer}
 PUBLIC = {
     "jaxals": """
         Info Method Solution State Status SweepResult als catalogue configure discrepancy io lstsq
-        methods metrics operator plot problems ps ridge run sampling schedule sketches solve sp
-        sweep theory tune
+        methods metrics nonlinear operator plot problems ps ridge run sampling schedule sketches
+        solve sp sweep theory tune
     """,
     "jaxals.catalogue": """
         ENTRIES Entry build find
@@ -49,6 +49,9 @@ PUBLIC = {
     """,
     "jaxals.metrics": """
         averaged error lyapunov residual
+    """,
+    "jaxals.nonlinear": """
+        equations inequalities inverse polyak subspaces
     """,
     "jaxals.plot": """
         COLORS convergence decorate legend parameter_map steps_to style

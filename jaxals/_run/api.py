@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxals._run.chunks import Iteration
 from jaxals._run.planned import has_own_step, runner_of
+from jaxals._run.runaway import warn_of_runaway
 from jaxals._tools import blas, checks
 from jaxals._tools.pytree import Tree, as_pytree, is_traced
 from jaxals.methods import Update
@@ -52,9 +53,11 @@ def run(
     if isinstance(method, Method) and not has_own_step(method):
         state = watch_rho(method, state)
     with blas.one_thread(system.factors_at_each_step):
-        state, history = _run(method, system, state, record, steps, every)
-        warn_unless_finite(state)
-    return state, history
+        last, history = _run(method, system, state, record, steps, every)
+        warn_unless_finite(last)
+    if system.linearises_at_x and isinstance(state, State):
+        warn_of_runaway(system, state.x, last.x)
+    return last, history
 
 
 @functools.partial(jax.jit, static_argnames=("steps", "every"))
@@ -123,7 +126,8 @@ def warn_unless_finite(state: State) -> None:
         checks.warn(
             "x is not finite: the iteration diverged or met NaN. Check the update, the momentum, "
             "the schedule, any data built under jit, that a sampler's indices are below q, and "
-            "that A suits the family.",
+            "that A suits the family. On a nonlinear system, check that f and its gradient are "
+            "finite, and try a smaller rho or a nearer start.",
             RuntimeWarning,
         )
     elif negative:

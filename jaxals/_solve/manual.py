@@ -22,6 +22,7 @@ from jaxals.methods import sp
 from jaxals.methods._method import Method
 from jaxals.methods._state import State
 from jaxals.sketches import System
+from jaxals.sketches._system import check_linear
 
 _CHUNK = 128
 
@@ -48,6 +49,7 @@ def _choice(A: Matrix, b: jax.Array, request: Request) -> tuple[Method, System]:
     given = A.to_dense() if not A.sparse else A if is_traced(A) else A.to_host()
     system = sketch(given, b)
     check_run(method, system)
+    check_linear(system, "the sketch of solve or lstsq", "use jaxals.run")
     return method, system
 
 

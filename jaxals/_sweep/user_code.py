@@ -74,6 +74,7 @@ def _sketching(system: System, index: Tree, state: State) -> Tree:
     if is_built_in(type(system)):  # only its draw is the user's
         return drawn
     x, sketch = paired(system, state), system.select(index)
+    sketch = system.linearised_sketch(sketch, state.x)
     parts = system.residual(sketch, x), system.gram(sketch), system.move(sketch, x, state.z)
     return drawn, parts, system.apply_B(state.x), system.q or 0, system.one_sided
 

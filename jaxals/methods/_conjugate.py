@@ -18,6 +18,7 @@ from jaxals.methods._state import State
 from jaxals.methods._update import Update
 from jaxals.sampling import Sampler
 from jaxals.sketches import System
+from jaxals.sketches._system import check_linear
 
 
 class Conjugate(Update):
@@ -32,6 +33,7 @@ class Conjugate(Update):
     without: ClassVar = ("z", "relaxation", "momentum", "bounds")  # each would make steps inexact
 
     def check(self, method: Method, system: System) -> None:
+        check_linear(system, "conjugate", "use ps or als, with momentum if you like")
         if system.one_sided or system.kept_start() is not None:
             raise ValueError(
                 f"conjugate needs fixed linear equations, which {type(system).__name__} lacks"

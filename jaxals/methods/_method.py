@@ -17,7 +17,7 @@ from jaxals.methods._fit import check_fit, checked_start, conformed, watch_rho
 from jaxals.methods._guard import Guard
 from jaxals.methods._kept import KeptVector, refreshed
 from jaxals.methods._momentum import AdaptiveMomentum, HeavyBall
-from jaxals.methods._parts import Bounds, Part, Relaxation
+from jaxals.methods._parts import Bounds, Part, Relaxation, Safeguard
 from jaxals.methods._sketch import prepare
 from jaxals.methods._state import Info, State
 from jaxals.methods._update import NAMED, Update
@@ -120,6 +120,8 @@ def composed(method: Method, system: System) -> Update:
         part = AdaptiveMomentum(part)
     if method.bounds is not None:
         part = Bounds(part, method.bounds)
+    if system.shortens_steps:
+        part = Safeguard(part)
     if method.average is not None:
         part = Averages(part, method.average)
     return KeptVector(part) if system.keeps_vector else part

@@ -81,3 +81,18 @@ class Bounds(Part):
             return self.inner.displaced(after, clipped(x, lower, upper)), own
         inside = sketch.system.clip_after_move(sketch._selected, x, lower, upper)
         return self.inner.displaced(after, inside), own
+
+    def displaced(self, state: State, x: jax.Array) -> State:
+        return self.inner.displaced(state, x)
+
+
+class Safeguard(Part):
+    """The step goes only as far as the system allows, and z shrinks with it."""
+
+    inner: Part
+
+    def around(self, sketch: Sketch, state: State, own: Memory) -> tuple[State, Memory]:
+        after = self.inner.step(sketch, state)
+        t = sketch.system.safe_step_fraction(state.x, after.x)
+        x = jnp.where(t == 1, after.x, state.x + t * (after.x - state.x))
+        return self.inner.displaced(after.replace(z=t * after.z), x), own

@@ -16,7 +16,7 @@ from jaxals.methods._state import State
 from jaxals.methods._update import Update
 from jaxals.sampling import Sampler
 from jaxals.sketches import System
-from jaxals.sketches._system import tables_of
+from jaxals.sketches._system import check_linear, tables_of
 
 
 class PointSaga(Update):
@@ -26,6 +26,7 @@ class PointSaga(Update):
     solves_least_squares: ClassVar[bool] = True
 
     def check(self, method: Method, system: System) -> None:
+        check_linear(system, "point_saga", "use ps or als")
         if system.q is None:
             raise ValueError(
                 "point_saga keeps a multiplier for each sketch, so it needs a finite family"

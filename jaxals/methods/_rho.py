@@ -39,7 +39,11 @@ def grown(rho: jax.Array, c: jax.Array) -> jax.Array:
 
 
 def scheduled(
-    function: Callable[..., Number], system: System, c: jax.Array, count: jax.Array, laps: jax.Array
+    function: Callable[..., Number],
+    system: System | None,
+    c: jax.Array,
+    count: jax.Array,
+    laps: jax.Array,
 ) -> jax.Array:
     """function(k) c^k. A function whose `needs_system` is true is called with (k, system)."""
     k = count

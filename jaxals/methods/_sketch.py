@@ -20,13 +20,24 @@ class Prepared(NamedTuple):
     index: Tree
     d: jax.Array
     selected: Tree
-    problem: Problem
+    problem: Tree  # a `Problem`, or None if it has to wait for x
 
 
 def prepare(system: System, index: Tree, d: jax.Array) -> Prepared:
     """Reads a sketch and sets up its small problem."""
     selected = system.select(index)
+    if system.linearises_at_x:
+        return Prepared(index, d, selected, None)
     return Prepared(index, d, selected, _small_problem(system, index, selected, d))
+
+
+def finished(system: System, prepared: Prepared, x: jax.Array) -> tuple[Tree, Problem]:
+    """The selected sketch and its small problem, for a step from x."""
+    index, d, selected, problem = prepared
+    if problem is None:
+        selected = system.linearised_sketch(selected, x)
+        problem = _small_problem(system, index, selected, d)
+    return selected, problem
 
 
 def _small_problem(system: System, index: Tree, selected: Tree, d: jax.Array) -> Problem:
@@ -71,7 +82,7 @@ class Sketch(PyTree):
         """r = S'(Ax - b), of shape (p,), at any x. A zero row counts as satisfied.
 
         `columns` has it at the cost of a column at `state.x` and at what `move` makes of that;
-        at any other x it costs a product with A.
+        at any other x it costs a product with A. A nonlinear system is linearised at `state.x`.
         """
         r = self.system.residual(self._selected, self._pair(self._find(x)))
         return self._problem.reachable(r)

@@ -9,10 +9,11 @@ from jax import lax
 
 from jaxals._tools.pytree import Tree
 from jaxals.methods._kept import paired
-from jaxals.methods._sketch import Point, Prepared, Sketch
+from jaxals.methods._sketch import Point, Prepared, Sketch, finished, prepare
 from jaxals.methods._state import State
 from jaxals.methods._update import Update
 from jaxals.sampling import Sampler
+from jaxals.sampling._sampler import length
 from jaxals.sketches import System
 from jaxals.sketches._system import tables_of
 
@@ -20,9 +21,9 @@ from jaxals.sketches._system import tables_of
 def sketch_at(system: System, sampler: Sampler, prepared: Prepared, state: State) -> Sketch:
     """The sketch that a step from this state receives."""
     kept = state.memory["kept"] if system.keeps_vector else None
-    return Sketch(
-        system, sampler, *prepared, _trail=[Point(state.x, kept, jnp.zeros_like(state.z))]
-    )
+    selected, problem = finished(system, prepared, state.x)
+    trail = [Point(state.x, kept, jnp.zeros_like(state.z))]
+    return Sketch(system, sampler, prepared.index, prepared.d, selected, problem, _trail=trail)
 
 
 def take(update: Update, sketch: Sketch, state: State) -> tuple[State, jax.Array | None]:
@@ -65,6 +66,12 @@ class Scores(NamedTuple):
             r = system.residual(selected, x) if r is None else r
             return score(sketch_at(system, self.sampler, prepared, self.state), r)
 
+        def linearised(index: jax.Array) -> jax.Array:
+            sketch = sketch_at(system, self.sampler, prepare(system, index, d), self.state)
+            return score(sketch, sketch.residual(self.state.x))
+
+        if system.linearises_at_x:
+            return jax.vmap(linearised)(jnp.arange(length(system)) if indices is None else indices)
         if indices is not None:
             return jax.vmap(one)(indices, None, None)
         r = system.all_residuals(x) if self.tracked is None else self.tracked

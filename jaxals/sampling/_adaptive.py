@@ -82,7 +82,7 @@ class Quantile(Sampler):
         candidates, random = drawn
         distances = scores.distances(candidates)
         # A zero sketch is always at distance 0, and enough of them would fill the quantile.
-        sizes = tables_of(system).sizes
+        sizes = jnp.ones(length(system)) if system.linearises_at_x else tables_of(system).sizes
         live = (sizes if candidates is None else sizes[candidates]) > 0
         rank = jnp.ceil(jnp.asarray(self.level, distances.dtype) * live.sum(dtype=distances.dtype))
         limit = at(

@@ -62,6 +62,8 @@ class System(PyTree, abc.ABC):
             q sketches may then update their residuals from a table.
         one_sided: Whether the sketched equations are inequalities, so that u is never negative.
         keeps_vector: Whether a second vector goes with x; `residual` and `move` take the pair.
+        linearises_at_x: Whether there is no fixed Ax = b, so that each step works with
+            `linearised_sketch` at its own x. Such a system has no tables.
     """
 
     A: _matrices.Matrix
@@ -73,6 +75,7 @@ class System(PyTree, abc.ABC):
     is_linear: ClassVar[bool] = False
     one_sided: ClassVar[bool] = False
     keeps_vector: ClassVar[bool] = False
+    linearises_at_x: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -150,6 +153,23 @@ class System(PyTree, abc.ABC):
         """The kept vector, if it is an affine function of x."""
         return None
 
+    def linearised_sketch(self, sketch: Tree, x: jax.Array) -> Tree:
+        """What `residual`, `gram` and `move` receive in a step from x, if `linearises_at_x`."""
+        return sketch
+
+    def unsketched_residual(self, x: jax.Array) -> jax.Array:
+        """Ax - b, or what stands for it."""
+        return self.A @ x - self.b
+
+    @property
+    def shortens_steps(self) -> bool:
+        """Whether each step is cut to its `safe_step_fraction`."""
+        return False
+
+    def safe_step_fraction(self, x: jax.Array, after: jax.Array) -> jax.Array:
+        """How much of the way from x to `after` a step may go, if `shortens_steps`."""
+        return jnp.ones((), x.real.dtype)
+
     # The rest has defaults that follow from the above; the built-in families know quicker ways.
 
     def small_problem(self, gram: jax.Array | Spectrum, d: jax.Array) -> Problem:
@@ -195,7 +215,7 @@ class System(PyTree, abc.ABC):
 
     def with_tables(self) -> Self:
         """The system with its `sketch_tables`, if it is finite."""
-        if self.q is None or self.sketch_tables is not None:
+        if self.q is None or self.linearises_at_x or self.sketch_tables is not None:
             return self
         with blas.one_thread(self.p > 1 and self.q > 1):
             return dataclasses.replace(self, sketch_tables=jax.block_until_ready(_tabulate(self)))
@@ -219,15 +239,24 @@ def check_system(system: object) -> None:
             "system must come from jaxals.sketches, as in sketches.rows(A, b); "
             f"got {type(system).__name__}"
         )
-    if not isinstance(system.A, _matrices.Operator):
+    if not (system.linearises_at_x or isinstance(system.A, _matrices.Operator)):
         raise TypeError(
             "system holds an A that was never checked; build it with create(A, b), and change it "
             "with system.replace(A=...)"
         )
 
 
+def check_linear(system: System, user: str, advice: str) -> None:
+    """Refuses a system that has no fixed A and b, on behalf of a `user` that needs them."""
+    if system.linearises_at_x:
+        raise ValueError(
+            f"{user} needs a linear system Ax = b, which {type(system).__name__} is not; {advice}"
+        )
+
+
 def tables_of(system: System) -> Tables:
     """The tables of a finite family."""
+    check_linear(system, "a rule that weighs rows by their norms", "use uniform or greedy sampling")
     tables = system.with_tables().sketch_tables
     assert tables is not None
     return tables

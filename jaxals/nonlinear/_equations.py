@@ -1,0 +1,129 @@
+"""Sketched Newton-Raphson and convex feasibility: B = I, and S picks equations."""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxals import _matrices
+from jaxals._tools import checks
+from jaxals._tools.arithmetic import squared
+from jaxals._tools.pytree import Tree, at, static
+from jaxals.nonlinear import _tall
+from jaxals.nonlinear._function import Function, traced
+from jaxals.nonlinear._system import Picking, Tangent, fault_of
+from jaxals.sketches import System
+
+Equation = Callable[[jax.Array, Tree], ArrayLike]
+
+
+class Equations(Picking):
+    """r = F_C(x), M = JJ' and x moves along J', with J the Jacobian of the equations in C."""
+
+    f: Function
+    data: Tree
+    n: int = static()
+
+    def derived_fields(self) -> dict[str, Tree]:
+        n, (data, m, dtype) = checks.integer("n", self.n), _checked(self.data)
+        datum = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), data)
+        f = traced("f", self.f, jax.ShapeDtypeStruct((n,), dtype), datum)
+        shaped = self._shaped(m, n, dtype, m, "the number of equations")
+        return shaped | {"f": f, "data": data, "n": n}
+
+    def select(self, index: jax.Array) -> Tree:
+        return at(self.data, index) if self.p == 1 else jax.tree.map(lambda a: a[index], self.data)
+
+    def linearised_sketch(self, sketch: Tree, x: jax.Array) -> Tangent:
+        def linearised(datum: Tree) -> tuple[jax.Array, jax.Array]:
+            value, gradient = self.f.with_gradient(x, datum)
+            # One that holds needs no gradient, and may have none, as a norm has none at zero.
+            holds = value <= 0 if self.one_sided else value == 0
+            return value, jnp.where(holds & ~jnp.isfinite(gradient), 0, gradient)
+
+        if self.p == 1:
+            r, J = (part[None] for part in linearised(sketch))
+        else:
+            r, J = jax.vmap(linearised)(sketch)
+        return Tangent(sketch, x, r, J, fault_of(r, squared(J)))
+
+    def gram(self, sketch: Tangent) -> jax.Array:
+        J = sketch.J
+        return (J @ J.T if self.p > 1 else squared(J).sum().reshape(1, 1)) + sketch.fault
+
+    def move(self, sketch: Tangent, x: jax.Array, u: jax.Array) -> jax.Array:
+        u = u + sketch.fault
+        return x - (u @ sketch.J if self.p > 1 else u[0] * sketch.J[0])
+
+    def unsketched_residual(self, x: jax.Array) -> jax.Array:
+        return jax.vmap(self.f, (None, 0))(x, self.data)
+
+    # With more equations than unknowns M is singular, and J takes its place in the small problem.
+
+    def stored_gram(self, index: Tree, sketch: Tangent) -> jax.Array:
+        return sketch.J if self.p > self.n else self.gram(sketch)
+
+    def small_problem(self, gram: Tree, d: jax.Array) -> Tree:
+        return _tall.problem(gram, d) if self.p > self.n else super().small_problem(gram, d)
+
+
+class ConvexInequalities(Equations):
+    """Equations that ask only for f <= 0."""
+
+    one_sided: ClassVar[bool] = True
+
+    def derived_fields(self) -> dict[str, Tree]:
+        if self.size != 1:
+            raise ValueError(f"size must be 1 for inequalities, got {self.size}")
+        return super().derived_fields()
+
+
+def _checked(data: Tree) -> tuple[Tree, int, np.dtype]:
+    """The data as finite JAX arrays, their common length, and the type of x."""
+    paths, tree = jax.tree.flatten_with_path(data)
+    named = {f"data{jax.tree_util.keystr(path)}": leaf for path, leaf in paths}
+    arrays = {name: checks.numbers(name, leaf) for name, leaf in named.items()}
+    lengths = {array.shape[0] if array.ndim else 0 for array in arrays.values()}
+    if len(lengths) != 1 or 0 in lengths:
+        found = ", ".join(f"{name} has shape {a.shape}" for name, a in list(arrays.items())[:8])
+        raise ValueError(
+            "data must be arrays that share a first axis, with one entry for each equation, but "
+            f"{found or 'it holds no array'}; let f close over what all equations share"
+        )
+    dtype = np.finfo(_matrices.common_dtype(**arrays)).dtype
+    leaves = [checks.cast(k, a, jax.dtypes.canonicalize_dtype(a.dtype)) for k, a in arrays.items()]
+    return jax.tree.unflatten(tree, leaves), lengths.pop(), dtype
+
+
+def equations(f: Equation, data: Tree, n: int, size: int = 1) -> System:
+    """The equations f(x, datum) = 0, one for each datum. A step linearises `size` of them at x:
+
+        x+ = argmin |x - x_k|^2 + 2 z'l(x) + rho |l(x)|^2,    l(x) = F_C(x_k) + J (x - x_k)
+
+    Under SP that is the sketched Newton-Raphson method of Yuan, Lazaric and Gower (2022), and for
+    one equation nonlinear Kaczmarz. Under PS it is a Levenberg-Marquardt step with damping 1/rho.
+    It costs `size` gradients of f and one factorisation, whatever the number of equations.
+
+    Args:
+        f: A function in JAX that returns one real number. Derivatives reach what it closes over.
+        data: An array, or a pytree of arrays, with a datum at each place of the first axis. x has
+            their precision.
+        n: The length of x.
+        size: 1 is a finite family, for any sampler that needs no row norms. A larger size draws a
+            fresh random set at each step.
+    """
+    return Equations(size, f, data, n).completed()  # type: ignore[arg-type]
+
+
+def inequalities(f: Equation, data: Tree, n: int) -> System:
+    """Convex feasibility: f(x, datum) <= 0 for each datum, with f convex in x.
+
+        u = max(0, (f + dz) / (d + |g|^2)),    x+ = x - u g,    g the gradient of f at x
+
+    Under SP that is the subgradient projection of Polyak (2001). A step costs one gradient. The
+    arguments are those of `equations`.
+    """
+    return ConvexInequalities(1, f, data, n).completed()  # type: ignore[arg-type]

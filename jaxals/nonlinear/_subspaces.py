@@ -1,0 +1,91 @@
+"""Randomized subspace Newton: B is the Hessian at x, and S picks coordinates."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxals import _matrices
+from jaxals._tools import checks
+from jaxals._tools.pytree import Tree, static
+from jaxals.nonlinear._function import Function, traced
+from jaxals.nonlinear._line_search import safe_fraction
+from jaxals.nonlinear._system import Picking, Tangent, fault_of
+from jaxals.sketches import System
+
+
+class Subspaces(Picking):
+    """With g the gradient and H the Hessian, r = g_C, M = H_CC and only x_C moves."""
+
+    objective: Function
+    n: int = static()
+    safeguard: bool = static()
+    dtype: jnp.dtype = static()
+
+    def derived_fields(self) -> dict[str, Tree]:
+        n, dtype = checks.integer("n", self.n), jax.dtypes.canonicalize_dtype(self.dtype)
+        if dtype not in (jnp.float32, jnp.float64):
+            raise TypeError(f"dtype must be float32 or float64, got {dtype}")
+        objective = traced("objective", self.objective, jax.ShapeDtypeStruct((n,), dtype))
+        shaped = self._shaped(n, n, dtype, n, "the number of unknowns")
+        return shaped | {"objective": objective, "n": n, "dtype": dtype}
+
+    def select(self, index: jax.Array) -> jax.Array:
+        return index.reshape(self.p)
+
+    def linearised_sketch(self, sketch: jax.Array, x: jax.Array) -> Tangent:
+        g, times_H = jax.linearize(self.unsketched_residual, x)
+        J = jax.vmap(times_H)(jax.nn.one_hot(sketch, self.n, dtype=x.dtype))
+        return Tangent(sketch, x, g[sketch], J, fault_of(g[sketch], J[:, sketch]))
+
+    def gram(self, sketch: Tangent) -> jax.Array:
+        M = sketch.J[:, sketch.picked]
+        # A zero on the diagonal would pass for a zero row, but x can move where f has no curvature.
+        reach = (1 + jnp.abs(sketch.x).max()) / float(jnp.finfo(M.dtype).eps)
+        least, diagonal = lax.stop_gradient(jnp.abs(sketch.r) / reach), jnp.abs(jnp.diagonal(M))
+        diagonal = jnp.where(diagonal < least, least, diagonal)
+        return jnp.where(jnp.eye(self.p, dtype=bool), diagonal[None], (M + M.T) / 2) + sketch.fault
+
+    def move(self, sketch: Tangent, x: jax.Array, u: jax.Array) -> jax.Array:
+        return _matrices.add_at(x, sketch.picked, sketch.fault - u)
+
+    def unsketched_residual(self, x: jax.Array) -> jax.Array:
+        return self.objective.with_gradient(x)[1]
+
+    @property
+    def shortens_steps(self) -> bool:
+        return self.safeguard
+
+    def safe_step_fraction(self, x: jax.Array, after: jax.Array) -> jax.Array:
+        return safe_fraction(*lax.stop_gradient((self.objective, x, after - x)))
+
+
+def subspaces(
+    objective: Callable[[jax.Array], ArrayLike],
+    n: int,
+    size: int,
+    *,
+    safeguard: bool = True,
+    dtype: DTypeLike = float,
+) -> System:
+    """The minimum of a smooth convex function, by Newton steps on random sets C of coordinates.
+
+        u = (dI + H_CC)^-1 (g_C + dz),    x_C -= u,    g and H the gradient and the Hessian at x
+
+    Under SP that is the randomized subspace Newton method of Gower, Kovalev, Lieder and Richtarik
+    (2019). A step costs `size` Hessian-vector products, and never forms H. `metrics.residual` is
+    |g|, and `metrics.error` is Euclidean.
+
+    Args:
+        objective: A function in JAX that returns one real number. Derivatives reach what it closes
+            over.
+        n: The length of x.
+        size: The coordinates in a step. 1 is a finite family.
+        safeguard: Whether to halve each step, and z with it, until the objective falls. A quadratic
+            is a linear system and keeps the steps of `sketches.coordinate_subsets`, under which ALS
+            lowers f + |z|^2 / (2 rho) and not always f.
+        dtype: The precision of x. By default, JAX's own.
+    """
+    return Subspaces(size, objective, n, bool(safeguard), dtype).completed()  # type: ignore[arg-type]

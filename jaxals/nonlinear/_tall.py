@@ -1,0 +1,86 @@
+"""The small problem for M = JJ' with more equations than unknowns, from the SVD of the p x n J.
+
+M is never formed. That would cost p^2 numbers, and square the condition number of a fit.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxals._tools.batching import one_at_a_time
+from jaxals._tools.derivatives import partial_jvp, with_jvp
+from jaxals._tools.pytree import Tree
+
+
+class Tall(NamedTuple):
+    """J = U diag(values)^1/2 V', with zeros in `values` and in U past the rank. G is I."""
+
+    J: jax.Array
+    d: jax.Array
+    U: jax.Array
+    values: jax.Array
+    V: jax.Array
+
+    def reachable(self, r: jax.Array) -> jax.Array:
+        """r, with zeros on the zero rows."""
+        return jnp.where((self.J != 0).any(axis=1) | (r == 0), r, 0)
+
+    def multiplier(self, r: jax.Array, z: jax.Array | None, G: None) -> jax.Array:
+        """u = H (r + dz)."""
+        # Off the range of J, H is 1/d, which would blow up the rounding in J'u once d is small.
+        kept = self.d > float(jnp.finfo(r.dtype).eps) ** 0.5 * self.values[0]
+        outside = jnp.where(kept, 1 / jnp.where(kept, self.d, 1), 0) * r
+        if z is not None:
+            r, outside = r + self.d * z, outside + z
+        return _parts(self, r)[0] + outside - _parts(self, outside)[1]
+
+    def loss(self, r: jax.Array, z: jax.Array | None, G: None) -> jax.Array:
+        """f, without the part of r that no x can change."""
+        total = r @ _parts(self, r)[0]
+        if z is not None:
+            solved, projected = _parts(self, z)
+            total += self.d * z @ (projected - self.d * solved)
+        return total / 2
+
+    def weights(self, d: jax.Array) -> jax.Array:
+        """1 / (d + values), and zero past the rank."""
+        return jnp.where(self.values > 0, 1 / jnp.where(self.values > 0, d + self.values, 1), 0)
+
+
+def _by_factors(tall: Tall, v: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """H P v and P v, where P projects on the range of J."""
+    along = v @ tall.U
+    return tall.U @ (tall.weights(tall.d) * along), tall.U @ along
+
+
+def _by_normal_equations(arguments: tuple[Tall, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    """The same through J, for derivatives: those of an SVD are NaN at equal singular values."""
+    tall, v = arguments
+    J, V = tall.J, tall.V
+
+    def solve(d: jax.Array, w: jax.Array) -> jax.Array:
+        weights = lax.stop_gradient(tall.weights(d))
+        return lax.custom_linear_solve(
+            lambda y: d * y + (J @ y) @ J, w, lambda _, w: V @ (weights * (w @ V)), symmetric=True
+        )
+
+    zero = jnp.zeros_like(tall.d)
+    return J @ solve(zero, solve(tall.d, v @ J)), J @ solve(zero, v @ J)
+
+
+def _derivative(arguments: Tree, tangents: Tree) -> tuple[Tree, Tree]:
+    return _parts(*arguments), partial_jvp(_by_normal_equations, arguments, tangents)[1]
+
+
+_parts = with_jvp(_by_factors, _derivative)
+
+
+def problem(J: jax.Array, d: jax.Array) -> Tall:
+    """Sets up the small problem, at the cost p n^2."""
+    svd = one_at_a_time(lambda J: tuple(jnp.linalg.svd(J, full_matrices=False)))
+    # LAPACK may never return from a J that is not finite. The move reports that J.
+    U, singular, Vt = svd(lax.stop_gradient(jnp.where(jnp.isfinite(J), J, 0)))
+    real = singular > (len(J) + 8) * float(jnp.finfo(J.dtype).eps) * singular[0]
+    return Tall(J, d, jnp.where(real[None, :], U, 0), jnp.where(real, singular**2, 0), Vt.T)
