@@ -17,6 +17,7 @@ SECTIONS = (
     "scaling",
     "gradients",
     "solvers",
+    "nonlinear",
     "files",
     "memory",
 )

@@ -14,7 +14,7 @@ from jaxals.sketches import System
 
 
 def warn_of_runaway(system: System, first: jax.Array, last: jax.Array) -> None:
-    """Warns if x has grown tenfold, to where the residual is far larger, or is larger and flat."""
+    """Warns if x has grown tenfold, and the residual shows that it has gone astray."""
     if is_traced((system, first, last)) or not last.is_fully_addressable:
         return
     start, end = (float(np.abs(np.asarray(x)).max()) for x in (first, last))
@@ -22,8 +22,11 @@ def warn_of_runaway(system: System, first: jax.Array, last: jax.Array) -> None:
         return
     before, _ = map(float, _size_and_slope(system, jnp.asarray(first, last.dtype)))
     after, slope = map(float, _size_and_slope(system, last))
-    flat = slope * end <= float(jnp.finfo(last.dtype).eps) ** 0.5 * after
-    if after > 1000 * before or (after > before and flat):
+    limits = jnp.finfo(last.dtype)
+    flat = slope * end <= float(limits.eps) ** 0.5 * after
+    lost = end * float(limits.eps) > 1 + start and after > before / 10
+    overflows = end > float(limits.max) ** 0.5  # a square of x, which can zero the residual
+    if after > 1000 * before or (after > before and flat) or lost or overflows:
         checks.warn(
             f"the iteration diverged: the largest entry of x went from {start:.3g} to {end:.3g}, "
             f"and that of the residual from {before:.3g} to {after:.3g}. Try a smaller rho or a "

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxals._tools.batching import one_at_a_time
+from jaxals._tools.batching import largest, one_at_a_time
 from jaxals._tools.derivatives import partial_jvp, with_jvp
 from jaxals._tools.pytree import Tree
 
@@ -33,8 +33,10 @@ class Tall(NamedTuple):
         kept = self.d > float(jnp.finfo(r.dtype).eps) ** 0.5 * self.values[0]
         outside = jnp.where(kept, 1 / jnp.where(kept, self.d, 1), 0) * r
         if z is not None:
-            r, outside = r + self.d * z, outside + z
-        return _parts(self, r)[0] + outside - _parts(self, outside)[1]
+            r, outside, kept = r + self.d * z, outside + z, kept | (z != 0)
+        # The branch also makes XLA compute its operand once. Two copies might be rounded apart.
+        outside = lax.cond(largest(kept), lambda v: v - _parts(self, v)[1], jnp.zeros_like, outside)
+        return _parts(self, r)[0] + outside
 
     def loss(self, r: jax.Array, z: jax.Array | None, G: None) -> jax.Array:
         """f, without the part of r that no x can change."""
