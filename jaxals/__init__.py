@@ -4,6 +4,7 @@ from jaxals import catalogue, io, methods, metrics, plot, problems, sampling, sk
 from jaxals._discrepancy import discrepancy
 from jaxals._run import run
 from jaxals._solve import Solution, Status, lstsq, operator, solve
+from jaxals._study import study
 from jaxals._sweep import SweepResult, sweep
 from jaxals._tools.process import configure
 from jaxals._tune import tune
@@ -40,6 +41,7 @@ __all__ = [
     "sketches",
     "solve",
     "sp",
+    "study",
     "sweep",
     "theory",
     "tune",

@@ -1,42 +1,47 @@
-"""Learning a method's parameters by gradient descent through its iterations."""
+"""Learning parameters by gradient descent through the iterations."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxals._run import check_run
+from jaxals._run import Iteration, check_run
 from jaxals._tools import checks
 from jaxals._tools.progress import Progress, reporter
-from jaxals._tools.pytree import Tree
-from jaxals.methods._method import Method
-from jaxals.methods._parameters import Parameter, find, with_parameters
+from jaxals._tools.pytree import Tree, label
+from jaxals.methods import Update
+from jaxals.methods._parameters import Parameter, find, parameters, with_parameters
+
+Tuned = TypeVar("Tuned")
 
 _GROWTH_UNIT = 1e-4
 
 
 def tune(
-    loss: Callable[[Method, jax.Array], Any],
-    method: Method,
+    loss: Callable[[Tuned, jax.Array], Any],
+    method: Tuned,
     key: jax.Array,
-    params: Sequence[str] = ("rho",),
+    params: Sequence[str] | None = None,
     optimizer: Any = None,
     steps: int = 100,
     *,
     batch: int = 8,
     progress: Progress = False,
-) -> tuple[Method, jax.Array]:
+) -> tuple[Tuned, jax.Array]:
     """Minimises the mean of `loss(method, key)` over some of the method's parameters.
 
     Args:
         loss: A differentiable function that returns one real number.
-        method: The start. Whatever is not in `params` stays as it is.
+        method: The start: a method, or any pytree of real arrays, which may hold methods too.
+            Whatever is not in `params` stays as it is.
         key: Each step averages over `batch` fresh keys made from this one.
         params: Any of "rho", "c", "relaxation" and "momentum", and any numeric field of the update
             or the sampler. Each stays in its range: a positive one moves on a log scale. If rho is
             a `jaxals.schedule`, or any callable pytree with positive leaves, it means those leaves.
+            In a pytree, a name also picks the entries under it, which are unconstrained. None is
+            rho, and every real array outside a method.
         optimizer: Any optax optimiser. The default is Adam with a cosine decay; it ignores the
             scale of the loss, and in 100 steps can move a parameter by a factor of 10^6.
         steps: How many optimiser steps to take.
@@ -44,7 +49,7 @@ def tune(
         progress: True shows a bar. A function is called with the fraction done.
 
     Returns:
-        The method with the learned parameters, and the mean loss before each step.
+        The method or pytree with the learned parameters, and the mean loss before each step.
 
     Raises:
         FloatingPointError: If the loss or its gradient is not finite. The error's `method` is the
@@ -69,7 +74,7 @@ def tune(
         return {name: _moved(start[name], free[name], default) for name in start}
 
     def mean_loss(free: dict[str, Any], keys: jax.Array) -> jax.Array:
-        losses = jax.vmap(lambda key: loss(with_parameters(method, values(free)), key))(keys)
+        losses = jax.vmap(lambda key: loss(_rebuilt(method, values(free)), key))(keys)
         if jnp.shape(losses) != (batch,) or jnp.iscomplexobj(losses):
             raise ValueError(f"loss must return one real number, got shape {jnp.shape(losses)[1:]}")
         return jnp.mean(losses).astype(float)
@@ -90,10 +95,10 @@ def tune(
         )
         return optax.apply_updates(free, change), memory, scale, value, finite, felt
 
-    def result(free: dict[str, Any]) -> Method:
+    def result(free: dict[str, Any]) -> Tuned:
         learned = {name: v for name, v in values(free).items() if name not in idle}
         plain = {k: v.item() if getattr(v, "shape", None) == () else v for k, v in learned.items()}
-        return with_parameters(method, plain)
+        return _rebuilt(method, plain)
 
     begun, idle = {name: each.value for name, each in start.items()}, set(start)
     sound = free = jax.tree.map(lambda leaf: jnp.zeros(jnp.shape(leaf), float), begun)
@@ -117,12 +122,74 @@ def tune(
     return result(free), jnp.array(losses)
 
 
-def _start(method: Method, params: Sequence[str]) -> dict[str, Parameter]:
-    check_run(method)
-    names = [params] if isinstance(params, str) else list(params)
-    if not names:
+def _is_method(node: Tree) -> bool:
+    return isinstance(node, Iteration | Update)
+
+
+def _entries(tree: Tree) -> Iterator[tuple[tuple[str, ...], Tree]]:
+    """The leaves and the methods of a pytree, each with the names that lead to it."""
+    for path, node in jax.tree.leaves_with_path(tree, _is_method):
+        yield tuple(str(label(entry)) for entry in path), node
+
+
+def _in_tree(tree: Tree, names: list[str] | None) -> dict[str, Parameter]:
+    """The chosen parameters of a pytree, by their path. A colon leads into a method."""
+    start, used = {}, set()
+    for path, node in _entries(tree):
+        place = ".".join(path) or "the parameter"
+        if _is_method(node):
+            check_run(node)
+            own = {
+                name
+                for each in parameters(node)
+                for name in (each.path[-1], ".".join(each.path[-2:]))
+            }
+            for name in own.intersection(names or ["rho"]):
+                start[f"{place}:{name}"] = find(node, name, "params")
+                used.add(name)
+        elif names is None or {place, *path} & set(names):
+            if not isinstance(node, float | int | np.ndarray | np.generic | jax.Array):
+                raise TypeError(
+                    "method must come from jaxals.sp, ps, als or methods.from_update, or be a "
+                    f"pytree of real arrays; got {type(node).__name__}"
+                )
+            if jnp.iscomplexobj(node):
+                raise TypeError(f"{place} is complex; learn its real and imaginary parts")
+            real = jnp.issubdtype(jnp.result_type(node), jnp.floating)
+            if real or names is not None:
+                start[place] = Parameter(("tree", place), node, None, not real)
+                used |= {place, *path}
+    if unknown := [name for name in names or () if name not in used]:
+        raise ValueError(f"params has {unknown[0]!r}, which names nothing in the pytree")
+    if not start:
+        raise TypeError("method must be a method, or a pytree that holds real arrays to learn")
+    return start
+
+
+def _rebuilt(tree: Tuned, values: dict[str, Tree]) -> Tuned:
+    """The method or the pytree, with new values for some of what `_start` found."""
+    if _is_method(tree):
+        return with_parameters(tree, values)
+    nodes = []
+    for path, node in _entries(tree):
+        place = ".".join(path) or "the parameter"
+        if _is_method(node):
+            inside = f"{place}:"
+            own = {k.removeprefix(inside): v for k, v in values.items() if k.startswith(inside)}
+            node = with_parameters(node, own)
+        nodes.append(values.get(place, node))
+    return jax.tree.unflatten(jax.tree.structure(tree, _is_method), nodes)
+
+
+def _start(method: Tree, params: Sequence[str] | None) -> dict[str, Parameter]:
+    names = None if params is None else [params] if isinstance(params, str) else list(params)
+    if names == []:
         raise ValueError("params must name at least one parameter, such as 'rho'")
-    start = {name: find(method, name, "params") for name in names}
+    if _is_method(method):
+        check_run(method)
+        start = {name: find(method, name, "params") for name in names or ["rho"]}
+    else:
+        start = _in_tree(method, names)
     for name, each in start.items():
         leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(each.value)]
         if not leaves:
@@ -172,7 +239,7 @@ def _warn_idle(name: str, parameter: Parameter) -> None:
     checks.warn(f"tune left {name} as it was, because its gradient was exactly 0: {cause}")
 
 
-def _failure(what: str, step: int, method: Method, losses: list[float]) -> FloatingPointError:
+def _failure(what: str, step: int, method: Tree, losses: list[float]) -> FloatingPointError:
     error = FloatingPointError(
         f"tune stopped at step {step} on a value that is not finite: {what}. Try a smaller "
         "learning rate or another start; this error's .method holds the last sound parameters."

@@ -1,14 +1,15 @@
 """Things to record. Each is a pytree that is called as `metric(system, state)`."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxals._tools import checks
 from jaxals._tools.arithmetic import inner, safe_sqrt
-from jaxals._tools.pytree import PyTree, as_pytree
+from jaxals._tools.pytree import PyTree, as_pytree, static
 from jaxals.methods import _rho
 from jaxals.methods._state import State
 from jaxals.sketches import System
@@ -20,11 +21,19 @@ _Metric = Callable[[System, State], Any]
 
 class _Error(PyTree):
     x_star: jax.Array
+    # None stands for False, since a checkpoint knows a metric by its other fields.
+    relative: bool | None = static(default=None)
+    euclidean: bool | None = static(default=None)
 
     def __call__(self, system: System, state: State) -> jax.Array:
         n = system.A.shape[1]
-        e = state.x - checks.vector("x_star", self.x_star, n, state.x.dtype, "the shape of x")
-        return inner(e, system.apply_B(e))
+        x_star = checks.vector("x_star", self.x_star, n, state.x.dtype, "the shape of x")
+
+        def square(v: jax.Array) -> jax.Array:
+            return inner(v, v if self.euclidean else system.apply_B(v))
+
+        found = square(state.x - x_star)
+        return found / square(x_star) if self.relative else found
 
 
 class _Lyapunov(_Error):
@@ -55,9 +64,22 @@ def _solution(x_star: Any) -> jax.Array:
     return checks.cast("x_star", found, jnp.result_type(found.dtype if inexact else float))
 
 
-def error(x_star: Any) -> _Metric:
-    """|x - x*|_B^2, in the system's own B. `theory.solution` gives x*."""
-    return _Error(_solution(x_star))
+def error(x_star: Any, relative: bool = False, norm: Literal["B", "euclidean"] = "B") -> _Metric:
+    """|x - x*|_B^2, in the system's own B. `theory.solution` gives x*.
+
+    Args:
+        x_star: The solution.
+        relative: Whether to divide by the same squared norm of x*.
+        norm: "euclidean" ignores B, so that families with different B can be compared.
+    """
+    if norm not in ("B", "euclidean"):
+        raise ValueError(f"norm must be 'B' or 'euclidean', got {norm!r}")
+    if not isinstance(relative, bool | np.bool_):
+        raise TypeError(f"relative must be True or False, got {relative!r}")
+    solution = _solution(x_star)
+    if relative and checks.magnitude("x_star", solution) == 0:
+        raise ValueError("x_star is zero, so there is no relative error; use relative=False")
+    return _Error(solution, bool(relative) or None, norm == "euclidean" or None)
 
 
 def lyapunov(x_star: Any) -> _Metric:

@@ -24,6 +24,7 @@ LAYERS = [
     {"methods"},
     {"_run", "_archive"},
     {"_discrepancy", "_solve", "_sweep", "_tune"},
+    {"_study"},
     {"catalogue", "io", "metrics", "plot", "problems", "theory"},
     {"__init__"},
     {"_cli"},
@@ -36,7 +37,7 @@ PUBLIC = {
     "jaxals": """
         Info Method Solution State Status SweepResult als catalogue configure discrepancy io lstsq
         methods metrics operator plot problems ps ridge run sampling schedule sketches solve sp
-        sweep theory tune
+        study sweep theory tune
     """,
     "jaxals.catalogue": """
         ENTRIES Entry build find

@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxals._tools.arithmetic import clipped
 from jaxals._tools.derivatives import differentiated_as
-from jaxals._tools.pytree import PyTree, at
+from jaxals._tools.pytree import Number, PyTree, at
 
 
 class Operator(PyTree, abc.ABC):
@@ -58,6 +58,11 @@ class Operator(PyTree, abc.ABC):
     @abc.abstractmethod
     def gram(self, rows: Any) -> jax.Array:
         """R R'."""
+
+    @property
+    def row_length(self) -> Number:
+        """The mean number of entries in a row."""
+        return self.shape[1]
 
     def entries(self, rows: Any, columns: jax.Array) -> jax.Array:
         """The given columns of R."""
@@ -108,6 +113,19 @@ class Matrix(Operator):
     @abc.abstractmethod
     def clip(self, rows: Any, x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
         """x with at least the entries that `add` changes brought within their bounds."""
+
+    @abc.abstractmethod
+    def scaled_columns(self, factors: jax.Array) -> Self:
+        """A diag(factors)."""
+
+    @property
+    def room(self) -> tuple[int, ...]:
+        """The sizes beside the shape for which code is compiled; the first is the storage's."""
+        return ()
+
+    def with_room(self, room: tuple[int, ...]) -> Self:
+        """The same matrix, padded to a `room` that is nowhere smaller than its own."""
+        return self
 
     def eager(self) -> Self:
         """The same matrix, but one whose `take` reads the entries at once."""

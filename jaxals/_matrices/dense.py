@@ -46,6 +46,9 @@ class Dense(Matrix):
     def squared_row_norms(self) -> jax.Array:
         return squared(self.array).sum(axis=1)
 
+    def scaled_columns(self, factors: jax.Array) -> Self:
+        return self.replace(array=self.array * factors[None, :])
+
     def diagonal(self) -> jax.Array:
         return jnp.diagonal(self.array)
 

@@ -14,7 +14,7 @@ from jaxals._matrices.layout import Layout, compress
 from jaxals._tools.arithmetic import squared
 from jaxals._tools.batching import largest
 from jaxals._tools.derivatives import differentiated_as
-from jaxals._tools.pytree import at, is_traced, static
+from jaxals._tools.pytree import Number, at, is_traced, static
 
 
 class Piece(NamedTuple):
@@ -74,6 +74,31 @@ class Sparse(Matrix):
 
     def squared_row_norms(self) -> jax.Array:
         return self._sum_rows(squared(self.values))
+
+    def scaled_columns(self, factors: jax.Array) -> "Sparse":
+        return self.replace(values=self._scaled(self.values, factors, self.layout.columns))
+
+    @property
+    def row_length(self) -> Number:
+        starts = self.layout.starts
+        return (starts[-1] if is_traced(starts) else int(np.asarray(starts)[-1])) / self.shape[0]
+
+    @property
+    def room(self) -> tuple[int, ...]:
+        width, longest = self.layout.width, self.layout.longest
+        return len(self.values) - width - longest, width, longest
+
+    def with_room(self, room: tuple[int, ...]) -> "Sparse":
+        if room == self.room:
+            return self
+        layout, more = self.layout, (0, sum(room) - len(self.values))
+        values, rows, columns = (
+            jax.device_put(np.pad(np.asarray(array), more, constant_values=fill))
+            for array, fill in zip(
+                (self.values, layout.rows, layout.columns), (0, *self.shape), strict=True
+            )
+        )
+        return Sparse(values, Layout(rows, columns, layout.starts, *room[1:]), self.n)
 
     def diagonal(self) -> jax.Array:
         return self._sum_rows(jnp.where(self.layout.rows == self.layout.columns, self.values, 0))

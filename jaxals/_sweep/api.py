@@ -11,17 +11,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxals._run import Iteration, Runner, check_run, checked_record, runner_of, warn_unless_finite
-from jaxals._sweep import devices, execution, settings
+from jaxals._run import Iteration, Runner, check_run, checked_record, warn_unless_finite
+from jaxals._sweep import costs, devices, execution, settings, stopping
 from jaxals._sweep.checkpoint import Checkpoint
 from jaxals._sweep.footprint import Footprint
 from jaxals._sweep.identity import digest, identity
-from jaxals._sweep.kernel import Job
+from jaxals._sweep.kernel import Job, tables_of
 from jaxals._sweep.older_checkpoints import Older
+from jaxals._sweep.options import checked_options
 from jaxals._sweep.partial_results import PartialResults
 from jaxals._sweep.result import SweepResult
-from jaxals._sweep.tasks import Extent, largest_part
-from jaxals._tools import blas, checks, files
+from jaxals._sweep.tasks import Extent, in_whole_intervals, largest_part
+from jaxals._tools import blas, checks
 from jaxals._tools.progress import Progress, reporter
 from jaxals._tools.pytree import is_key, is_traced, name_of
 from jaxals.methods._fit import checked_start
@@ -43,6 +44,7 @@ def sweep(
     x0: Any = None,
     *,
     z0: Any = None,
+    until: float | jax.Array | None = None,
     keep: Literal["all", "moments"] = "all",
     memory: int = 2**29,
     mesh: jax.sharding.Mesh | None = None,
@@ -69,6 +71,8 @@ def sweep(
         record: A function of (system, state) that returns any pytree; see `jaxals.metrics`.
         x0: The start of every run.
         z0: The first dual variable of every run.
+        until: A run stops at its first record at or below this level, and its later records repeat
+            that one. `record` must return one real number. Reverse mode cannot pass through it.
         keep: "moments" keeps only the mean and the variance over seeds, whatever their number.
         memory: A budget in bytes for the runs in progress, 512 MiB by default. A larger sweep goes
             in batches. The system and the result come on top.
@@ -82,15 +86,13 @@ def sweep(
     check_run(method, system)
     steps, every = checks.integer("steps", steps, least=0), checks.integer("every", every)
     seeds, key = checks.integer("seeds", seeds), checks.key(key)
-    budget = checks.scalar("memory", memory, "(0, inf)")
+    until, budget, mesh, path, seconds = checked_options(
+        until, memory, mesh, checkpoint, checkpoint_seconds
+    )
     if keep not in ("all", "moments"):
         raise ValueError(f"keep must be 'all' or 'moments', got {keep!r}")
     if keep == "moments" and record is None:
         raise ValueError("keep='moments' needs record=, or there is nothing to keep")
-    if mesh is not None and not isinstance(mesh, jax.sharding.Mesh):
-        raise TypeError(f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}")
-    path = None if checkpoint is None else files.as_path(checkpoint, "checkpoint")
-    seconds = checks.scalar("checkpoint_seconds", checkpoint_seconds, "[0, inf]")
     if isinstance(method, Method) and callable(method.rho):
         method.init(system, key)  # checks where the schedule starts
     axes = _axes(method, {} if grid is None else grid)
@@ -106,14 +108,18 @@ def sweep(
         *checked_start(method, system, x0, z0),
         every=every if record is not None else 1,
         key_type=jax.random.key_impl(key) if is_key(key) else None,
+        until=until,
     ).with_state_keys()
     footprint = Footprint.of(job, points)
+    if until is not None:
+        stopping.check_record(footprint.record)
     if keep == "moments" and any(map(is_key, jax.tree.leaves(footprint.record))):
         raise TypeError("record returns a random key, which has no mean; use keep='all'")
     recorded_at = np.arange(0, steps + 1, every) if record is not None else np.zeros(0, int)
     result = SweepResult(
         *(None, None, recorded_at, seeds, tuple(axes), tuple(axes.values()), None),
         *_described(job, axes, whole, keep),
+        _costs=costs.spread(costs.of_step(job.runner.method, system), (*shape, 1)),
     )
 
     if footprint.traced:
@@ -124,6 +130,7 @@ def sweep(
         mesh = devices.line(mesh, job, seeds)
         count = 1 if mesh is None else mesh.size
         part = largest_part(whole, job.every, count, footprint.cost(job, steps), budget)
+        part = part if until is None else in_whole_intervals(part, job.every)
         gathered = PartialResults.empty(whole, job.every, footprint.state, footprint.record, keep)
         marks = store = None
         if path is not None or devices.spans_processes(mesh):
@@ -162,7 +169,7 @@ def _described(job: Job, axes: dict[str, Any], whole: Extent, keep: str) -> tupl
         "record": job.record and name_of(job.record),
         "key.generator": str(job.key_type or jax.config.values["jax_default_prng_impl"]),
     }
-    numbers |= {"key": job.key, "x0": job.x0, "z0": job.z0}
+    numbers |= {"key": job.key, "x0": job.x0, "z0": job.z0, "until": job.until}
     swept = {name.removeprefix("method.") for name in axes} | axes.keys()
     labels, numbers = (
         {name: value for name, value in part.items() if not swept & {name, *name.split(".")}}
@@ -201,9 +208,4 @@ def _runner(method: Iteration, system: System, axes: dict[str, Any], steps: int)
         swept = any(find(method, name, "grid").path == ("method", "momentum") for name in axes)
         method = method.replace(momentum=0.0) if swept else method
     system = system.with_tables()
-    return _tables_of(method, system, steps).replace(method=method, system=system)
-
-
-@functools.partial(jax.jit, static_argnames="steps")
-def _tables_of(method: Iteration, system: System, steps: int) -> Runner:
-    return runner_of(method, system, steps).replace(method=None, system=None)  # or A is copied
+    return tables_of(method, system, steps).replace(method=method, system=system)

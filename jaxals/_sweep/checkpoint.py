@@ -1,4 +1,4 @@
-"""a sweep's partial results on disk."""
+"""Partial results on disk."""
 
 import contextlib
 import dataclasses
@@ -16,6 +16,8 @@ from jaxals._sweep.tasks import Task
 from jaxals._tools import files
 from jaxals.methods._state import State
 
+Save = Callable[[], None]
+
 _RESULTS = ("values", "means", "totals", "final")
 _STATES = ("final", "pending", "failed")
 _FIELDS = ("values", "means", "totals", *_STATES)
@@ -30,25 +32,30 @@ class Checkpoint:
     path: Path
     seconds: float
     header: dict[str, Any]
+    maker: str = "sweep"
 
-    def resumed(self, empty: PartialResults, state: State, older: Older) -> PartialResults:
-        """The results in the file, or `empty` if there is no file yet.
-
-        `state` has the structure of a state. `older` tells how a file without an identity differs.
-        """
+    def found(self) -> dict[str, Any] | None:
+        """The header in the file, or None if there is no file yet. Another identity is refused."""
         # An empty file is a name that someone has reserved, as `tempfile` does.
         if not self.path.is_file() or self.path.stat().st_size == 0:
-            return empty
+            return None
         found = _archive.read_header(self.path)
         if found["kind"] != "checkpoint":
             raise ValueError(f"checkpoint {self.path} holds a saved {found['kind']}; {_ADVICE}")
-        ours = self.header["identity"]
         if "identity" in found:
-            self._refuse(
-                found, [name for name in ours if ours[name] != found["identity"].get(name)]
-            )
-        else:
-            self._refuse(found, older.differences(found))
+            ours, theirs = self.header["identity"], found["identity"]
+            self.refuse(found, [name for name in ours if ours[name] != theirs.get(name)])
+        return found
+
+    def resumed(self, empty: PartialResults, state: State, older: Older) -> PartialResults:
+        """A sweep's results in the file, or `empty` if there is no file yet.
+
+        `state` has the structure of a state. `older` tells how a file without an identity differs.
+        """
+        if (found := self.found()) is None:
+            return empty
+        if "identity" not in found:
+            self.refuse(found, older.differences(found))
         header, content = _archive.read(self.path)
         with _archive.reading(self.path):
             last = Task(*(range(*header["last"][axis]) for axis in Task._fields))
@@ -62,30 +69,40 @@ class Checkpoint:
                     fields[name] = jax.tree.unflatten(jax.tree.structure(state), leaves)
             gathered = dataclasses.replace(empty, last=last, **fields)
         if "identity" not in found:
-            self._refuse(found, older.unrepeated(found, gathered) if alike else ["record"])
+            self.refuse(found, older.unrepeated(found, gathered) if alike else ["record"])
         return gathered
 
-    @contextlib.contextmanager
-    def keeping(self, gathered: PartialResults) -> Iterator[Callable[[], None]]:
-        """Yields a function that saves if it is time to, and saves when the block ends, however."""
-        saved, due = gathered.last, 0.0
+    def keeping(self, gathered: PartialResults) -> contextlib.AbstractContextManager[Save]:
+        """`saving`, for a sweep."""
+        saved = gathered.last
         if saved is None or saved.share(gathered.whole) < 1:
             files.check_writable(self.path)
 
-        def save() -> None:
-            nonlocal saved, due
+        def write() -> None:
+            nonlocal saved
             gathered.settle()
-            if gathered.last is saved:
-                return
-            began = time.monotonic()
-            self._write(gathered)
-            saved, ended = gathered.last, time.monotonic()
-            due = ended + (self.seconds and max(self.seconds, _WORK_PER_SAVE * (ended - began)))
+            if gathered.last is not saved:
+                self._write(gathered)
+                saved = gathered.last
+
+        return self.saving(write)
+
+    @contextlib.contextmanager
+    def saving(self, write: Save) -> Iterator[Save]:
+        """Yields a function that writes if it is time to, and writes when the block ends."""
+        due = 0.0
+
+        def save() -> None:
+            nonlocal due
+            if (began := time.monotonic()) >= due:
+                write()
+                ended = time.monotonic()
+                due = ended + (self.seconds and max(self.seconds, _WORK_PER_SAVE * (ended - began)))
 
         try:
-            yield lambda: save() if time.monotonic() >= due else None
+            yield save
         finally:
-            save()
+            write()
 
     def _write(self, gathered: PartialResults) -> None:
         assert gathered.last is not None
@@ -97,16 +114,17 @@ class Checkpoint:
                 content[name] = jax.tree.leaves(content[name])
         _archive.write(self.path, self.header | progress, content)
 
-    def _refuse(self, found: dict[str, Any], changed: list[str]) -> None:
+    def refuse(self, found: dict[str, Any], changed: list[str]) -> None:
+        """Raises if anything has changed since the header `found` was written."""
         if changed:
             then, now = (h["settings"] | h["versions"] for h in (found, self.header))
             details = [
                 f"{name} was {then.get(name)!s:.40} and is {value!s:.40}"
-                for name, value in now.items()
+                for name, value in (dict.fromkeys(then) | now).items()
                 if value != then.get(name)
             ]
             raise ValueError(
-                f"checkpoint {self.path} is from another sweep, which differs in: "
+                f"checkpoint {self.path} is from another {self.maker}, which differs in: "
                 f"{'; '.join(changed)}{' (' + ', '.join(details) + ')' if details else ''}. "
                 f"Repeat the call that made it, or {_ADVICE}"
             )

@@ -79,7 +79,7 @@ def check_agreement(mesh: Mesh | None, digest: str) -> None:
     own = np.tile(np.frombuffer(bytes.fromhex(digest), np.uint32), (mesh.size, 1))
     if (fetch(place(own, mesh, by_seed=True)) != own).any():
         raise ValueError(
-            "the processes differ in their arguments to sweep or in what their checkpoint "
+            "the processes differ in their arguments or in what their checkpoint "
             "holds; give each the same call, and a checkpoint on a disk that all can read"
         )
 

@@ -74,7 +74,7 @@ def results(gathered: PartialResults, record: Any) -> Any:
     """The content of a full results, in the structure and the types of one record's shapes."""
     shapes, tree = jax.tree.flatten(record)
     if gathered.final is not None:
-        return jax.tree.unflatten(tree, map(_typed, gathered.values, shapes)), gathered.final, None
+        return jax.tree.unflatten(tree, map(typed, gathered.values, shapes)), gathered.final, None
     means, variances = [], []
     with np.errstate(over="ignore"):
         for mean, total, shape in zip(gathered.means, gathered.totals, shapes, strict=True):
@@ -85,7 +85,8 @@ def results(gathered: PartialResults, record: Any) -> Any:
     return None, None, (jax.tree.unflatten(tree, means), jax.tree.unflatten(tree, variances))
 
 
-def _typed(values: np.ndarray, shape: Any) -> Any:
+def typed(values: np.ndarray, shape: Any) -> Any:
+    """The values, as random keys if `shape` is that of keys."""
     if not is_key(shape):
         return values
     generators = []  # JAX tells the generator only of an array, and tracing supplies one

@@ -30,13 +30,26 @@ def identity(job: Job, axes: dict[str, Any], state: State, **sizes: Any) -> dict
     """A digest or a plain value for each argument. `state` gives the shapes of one state."""
     method, system, record = job.runner.method, job.runner.system, job.record
     state = jax.eval_shape(job.typed, state)
+    until = [] if job.until is None else [job.until]
     return sizes | {
         "data": digest(*_contents(system)),
         METHOD: digest(*_contents(method), *user_code.of_step(method, system, state)),
-        "record": digest(*_contents(record), *user_code.of_record(record, system, state)),
-        "random draws": digest(*jax.tree.leaves(_first_draws(job))),
+        "record": digest(*_contents(record), *user_code.of_record(record, system, state), *until),
+        "random draws": of_draws(job),
         **of_start(job, axes),
     }
+
+
+def of_run(job: Job, state: State) -> str:
+    """One digest of a run's method, system, record and start. `state` has typed keys."""
+    method, system, record = job.runner.method, job.runner.system, job.record
+    code = *user_code.of_step(method, system, state), *user_code.of_record(record, system, state)
+    return digest(*_contents((method, system, record, job.x0, job.z0)), *code)
+
+
+def of_draws(job: Job) -> str:
+    """A digest of what the first steps draw."""
+    return digest(*jax.tree.leaves(_first_draws(job)))
 
 
 def of_start(job: Job, axes: dict[str, Any]) -> dict[str, str]:

@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxals._run import Runner, has_own_step, started
-from jaxals._tools.pytree import PyTree, Tree, is_key, static
+from jaxals._run import Iteration, Runner, has_own_step, runner_of, started
+from jaxals._sweep import stopping
+from jaxals._tools.pytree import Number, PyTree, Tree, is_key, static
 from jaxals.methods._parameters import find, with_parameters
 from jaxals.methods._state import State
+from jaxals.sketches import System
 
 _TINY = 32  # on the CPU, sketches with fewer entries than this are quicker side by side
 
@@ -32,6 +34,7 @@ class Job(PyTree):
     key_type: Any = static()
     state_keys: tuple[Any, ...] = static(default=())
     first_seed: jax.Array | None = None
+    until: Number | None = None
 
     @property
     def side_by_side(self) -> bool:
@@ -68,36 +71,46 @@ class Job(PyTree):
     def start(self, points: dict[str, jax.Array], seeds: jax.Array) -> State:
         """The first states, of shape (seeds, points, ...)."""
         of_seed = jax.vmap(self.first, (0, None), axis_size=_count(points))
-        return _as_words(jax.vmap(of_seed, (None, 0))(points, seeds))
+        return as_words(jax.vmap(of_seed, (None, 0))(points, seeds))
+
+    def trajectory(self, state: State, steps: int) -> tuple[State, Tree]:
+        """One run's state after `steps` more steps, and its records from the present step on."""
+        given = self.typed(state), steps, self.every, self.record
+        if self.until is None:
+            state, history = self.runner.trajectory(*given)
+        else:
+            state, history = stopping.trajectory(self.runner, *given, self.until)
+        return as_words(state), history
 
     def advance(self, points: dict[str, jax.Array], states: State, steps: int) -> tuple[State, Any]:
         """The states after `steps` more steps, and the records from the present step on."""
         method, size = self.runner.method, _count(points)
         varied = [find(method, name, "grid").path for name in points]
-        shared = self.runner.side_by_side(size, varied) if size > 1 else None
+        in_step = self.until is None  # runs that stop at different steps share no draws
+        shared = self.runner.side_by_side(size, varied) if size > 1 and in_step else None
         runner = shared or self.runner
 
         def of_seed(states: State) -> tuple[State, Any]:
             # Left unbatched, these keep the draws common to every grid point.
-            names = () if has_own_step(method) else ("key", "count", "laps")
+            names = ("key", "count", "laps") if in_step and not has_own_step(method) else ()
             common = {name: getattr(states, name)[0] for name in names}
 
             def one(given: tuple[dict[str, jax.Array], State]) -> tuple[State, Any]:
                 at_point = runner.replace(method=with_parameters(method, given[0]))
-                state = self.typed(given[1].replace(**common) if common else given[1])
-                state, history = at_point.trajectory(state, steps, self.every, self.record)
-                return _as_words(state), history
+                state = given[1].replace(**common) if common else given[1]
+                return self.replace(runner=at_point).trajectory(state, steps)
 
-            return _map(one, (points, states), size, shared is not None or self.side_by_side)
+            return mapped(one, (points, states), size, shared is not None or self.side_by_side)
 
-        return _map(of_seed, states, len(jax.tree.leaves(states)[0]), self.side_by_side)
+        return mapped(of_seed, states, len(jax.tree.leaves(states)[0]), self.side_by_side)
 
 
 def _wrapped(words: jax.Array, generator: Any) -> jax.Array:
     return words if generator is None else jax.random.wrap_key_data(words, impl=generator)
 
 
-def _as_words(state: State) -> State:
+def as_words(state: State) -> State:
+    """The state with its keys as plain words."""
     return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if is_key(leaf) else leaf, state)
 
 
@@ -105,26 +118,34 @@ def _count(points: dict[str, jax.Array]) -> int:
     return max(map(len, points.values()), default=1)
 
 
-def _map(function: Callable[[Any], Any], items: Any, count: int, side_by_side: bool) -> Any:
+def mapped(function: Callable[[Any], Any], items: Any, count: int, side_by_side: bool) -> Any:
+    """Maps over the first axis, all at once or one after another."""
     if count == 1:
         result = function(jax.tree.map(lambda leaf: leaf[0], items))
         return jax.tree.map(lambda leaf: jnp.expand_dims(leaf, 0), result)
     return jax.vmap(function)(items) if side_by_side else lax.map(function, items)
 
 
+@functools.partial(jax.jit, static_argnames="steps")
+def tables_of(method: Iteration, system: System, steps: int) -> Runner:
+    """A runner without its method and its system, which returning them would copy."""
+    return runner_of(method, system, steps).replace(method=None, system=None)
+
+
 @functools.partial(jax.jit, static_argnames="mesh")
 def start(job: Job, points: dict[str, jax.Array], seeds: jax.Array, mesh: Any) -> State:
     """`Job.start`, with the seeds divided over the mesh."""
-    return _divided(Job.start, mesh)(job, points, seeds)
+    return divided(Job.start, mesh)(job, points, seeds)
 
 
 @functools.partial(jax.jit, static_argnames=("steps", "mesh"))
 def advance(job: Job, points: dict[str, jax.Array], states: State, steps: int, mesh: Any) -> Any:
     """`Job.advance`, with the seeds divided over the mesh."""
-    return _divided(functools.partial(Job.advance, steps=steps), mesh)(job, points, states)
+    return divided(functools.partial(Job.advance, steps=steps), mesh)(job, points, states)
 
 
-def _divided(function: Callable[..., Any], mesh: Any) -> Callable[..., Any]:
+def divided(function: Callable[..., Any], mesh: Any) -> Callable[..., Any]:
+    """A function of three arguments, of which the last is divided over the mesh."""
     if mesh is None:
         return function
     whole, by_seed = jax.P(), jax.P(mesh.axis_names)

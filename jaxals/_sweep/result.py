@@ -1,17 +1,25 @@
-"""What a sweep returns."""
+"""What a sweep or a study returns."""
 
 import dataclasses
 import json
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxals._sweep import axes, costs, crossings, labelled_arrays
 from jaxals._sweep.settings import plain
-from jaxals._tools.pytree import PyTree, static
+from jaxals._sweep.summary import Summary, summarised
+from jaxals._tools import checks
+from jaxals._tools.pytree import PyTree, Tree, static
 from jaxals.methods._state import State
+
+if TYPE_CHECKING:
+    import xarray
+
+Select = Callable[[Tree], Tree] | None
 
 
 def averaged_type(dtype: Any) -> Any:
@@ -20,12 +28,13 @@ def averaged_type(dtype: Any) -> Any:
 
 
 class SweepResult(PyTree):
-    """The records of a sweep.
+    """The records of a sweep or a study.
 
     Attributes:
         values: What `record` returned, each leaf of shape (*grid, seeds, records, ...). None
             without `record`, or with keep="moments".
         final: The last states, each field of shape (*grid, seeds, ...). None with keep="moments".
+            In a study, a field whose shape differs between runs is None.
         steps: The step number of each record.
         seeds: The number of seeds.
     """
@@ -40,6 +49,10 @@ class SweepResult(PyTree):
     # The settings that may be traced are leaves. The rest, and the versions, are JSON.
     _numbers: dict[str, Any] = dataclasses.field(default_factory=dict, repr=False)
     _labels: str = static(default='{"settings": {}, "versions": {}}', repr=False)
+    # A step's passes and flops, of shape (*grid, seeds or 1), and the seconds up to each record.
+    _costs: dict[str, Any] = dataclasses.field(default_factory=dict, repr=False)
+    # Text cannot be a leaf, so an axis of labels holds their positions, and they are here.
+    _texts: tuple[tuple[str, tuple[str, ...]], ...] = static(default=())
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -49,8 +62,129 @@ class SweepResult(PyTree):
 
     @property
     def grid(self) -> dict[str, Any]:
-        """The values of each swept parameter, in the order of the axes."""
-        return dict(zip(self._names, self._axes, strict=True))
+        """The values or the labels along each axis, in the order of the axes."""
+        texts = {name: np.array(labels, object) for name, labels in self._texts}
+        return dict(zip(self._names, self._axes, strict=True)) | texts
+
+    def select(self, /, **fixed: Any) -> "SweepResult":
+        """A smaller result. One value fixes an axis and drops it; a list keeps those values."""
+        result = self
+        for name, wanted in fixed.items():
+            if name not in self._names:
+                raise ValueError(f"select has {name!r}, but the axes are {list(self._names)}")
+            result = result._taken(name, axes.positions(name, axis_values(self)[name], wanted))
+        return result
+
+    def cost(self, unit: str = "passes") -> np.ndarray:
+        """What each run has spent at each record, of shape (*grid, seeds, records).
+
+        Args:
+            unit: "steps", "passes" over A, "flops", or "seconds", which only a study measures.
+        """
+        costs.check_unit("unit", unit)
+        if unit not in ("steps", *self._costs):
+            raise ValueError(
+                "this result has no seconds; jaxals.study measures them"
+                if unit == "seconds"
+                else f"this result has no {unit}: its method has no step_cost(system), or it was "
+                "saved without costs"
+            )
+        found = np.asarray(self._costs.get(unit, 1))
+        found = found if unit == "seconds" else found[..., None] * np.asarray(self.steps)
+        return np.broadcast_to(found, (*map(len, self._axes), self.seeds, len(self.steps)))
+
+    def steps_to(self, tolerance: float, *, select: Select = None) -> np.ndarray:
+        """The step at which each run's record first falls to `tolerance`; infinity if never.
+
+        Between two records the value is taken to fall geometrically, so the count can be off by up
+        to `every`.
+
+        Args:
+            tolerance: A positive level, in the units of the record. `metrics.error` is a square.
+            select: Takes one array out of records that are a pytree or are not numbers.
+
+        Returns:
+            A NumPy array of shape (*grid, seeds).
+        """
+        tolerance = checks.scalar("tolerance", tolerance, "(0, inf)")
+        values = one_number(self, self.values, select, seeds=True)
+        return crossings.first_step(values, np.asarray(self.steps), tolerance)
+
+    def cost_to(self, tolerance: float, unit: str, *, select: Select = None) -> np.ndarray:
+        """`steps_to`, in any unit of `cost`."""
+        steps = self.steps_to(tolerance, select=select)
+        spent = self.cost(unit)
+        return steps if unit == "steps" else crossings.at(steps, np.asarray(self.steps), spent)
+
+    def summary(
+        self,
+        tolerance: float,
+        units: Sequence[str] | None = None,
+        *,
+        across: str | None = None,
+        select: Select = None,
+    ) -> Summary:
+        """A table of the median cost of reaching `tolerance`, with a row for each grid point.
+
+        It is a dictionary of columns. `print` shows it as text, `.latex()` gives a tabular, and
+        `io.write_csv` writes it. The column "reached" counts the seeds that got there.
+
+        Args:
+            tolerance: As in `steps_to`.
+            units: Those of `cost`. By default steps, and passes and seconds if they are known.
+            across: An axis to lay out across the columns, such as "method".
+            select: As in `steps_to`.
+        """
+        if units is None:
+            units = ["steps", *(unit for unit in ("passes", "seconds") if unit in self._costs)]
+        units = [units] if isinstance(units, str) else units
+        spent = {unit: self.cost_to(tolerance, unit, select=select) for unit in units}
+        return summarised(axis_values(self), spent, across)
+
+    def to_xarray(self) -> "xarray.DataArray | xarray.Dataset":
+        """The records with named axes: the grid's, "seed" and "step". It needs the xarray extra.
+
+        One array gives a DataArray, and a pytree of them a Dataset. The costs are coordinates.
+        With keep="moments" it is a Dataset of the mean and the variance, with no "seed".
+        """
+        coordinates, spent = axis_values(self), {}
+        if self._moments is None and self.values is not None:
+            coordinates["seed"], records = np.arange(self.seeds), self.values
+            spent = {unit: self.cost(unit) for unit in self._costs}
+        else:
+            records = {"mean": self.mean(), "variance": self.variance() if self.seeds > 1 else None}
+        coordinates["step"] = np.asarray(self.steps)
+        return labelled_arrays.to_xarray(records, coordinates, spent)
+
+    def _taken(self, name: str, places: int | list[int]) -> "SweepResult":
+        axis, texts, described = (
+            self._names.index(name),
+            dict(self._texts),
+            json.loads(self._labels),
+        )
+        index = (slice(None),) * axis + (np.asarray(places),)
+        values, final, moments, spent = jax.tree.map(
+            lambda leaf: leaf[index], (self.values, self.final, self._moments, self._costs)
+        )
+        grid = dict(zip(self._names, self._axes, strict=True))
+        if isinstance(places, int):
+            value, labels = grid.pop(name)[places], texts.pop(name, None)
+            described["settings"][name] = labels[places] if labels else plain(value)
+            described["settings"]["grid"] = list(grid)
+        elif name in texts:
+            grid[name], texts[name] = np.arange(len(places)), tuple(texts[name][k] for k in places)
+        else:
+            grid[name] = grid[name][index[-1]]
+        return self.replace(
+            values=values,
+            final=final,
+            _moments=moments,
+            _costs=spent,
+            _names=tuple(grid),
+            _axes=tuple(grid.values()),
+            _texts=tuple(texts.items()),
+            _labels=json.dumps(described, sort_keys=True),
+        )
 
     def mean(self) -> Any:
         """The mean over seeds, of shape (*grid, records, ...)."""
@@ -89,7 +223,22 @@ class SweepResult(PyTree):
         )
 
 
-def axis_numbers(result: SweepResult) -> dict[str, np.ndarray]:
-    """A number for each point on each axis: its value, or its position if the value is an array."""
+def one_number(result: SweepResult, records: Tree, select: Select, *, seeds: bool) -> np.ndarray:
+    """The selected part of `records`, of shape (*grid, seeds, records) or (*grid, records)."""
+    if records is None:
+        raise ValueError("this needs every seed's records; sweep with record= and keep='all'")
+    part = records if select is None else select(records)
+    if getattr(part, "ndim", None) != len(result.grid) + 1 + seeds or np.iscomplexobj(part):
+        raise ValueError(
+            "each record must be one real number; choose it with select=, as in "
+            "select=lambda records: records['error']"
+        )
+    return np.asarray(part, float)
+
+
+def axis_values(result: SweepResult) -> dict[str, np.ndarray]:
+    """The number or the label of each point on each axis; its position if it is an array."""
+    if np.ndim(result.steps) != 1:
+        raise ValueError("result is a batch of sweeps from vmap; index its leaves to take one")
     grid = result.grid.items()
     return {name: np.asarray(v) if np.ndim(v) == 1 else np.arange(len(v)) for name, v in grid}

@@ -92,6 +92,11 @@ def largest_part(whole: Extent, every: int, devices: int, cost: Cost, memory: fl
     return Extent(lanes, _even(-(-seeds // devices), trajectories // lanes) * devices, length)
 
 
+def in_whole_intervals(part: Extent, every: int) -> Extent:
+    """The part with tasks that start on a record, where a run can tell whether it has stopped."""
+    return part._replace(steps=max(part.steps, every))
+
+
 def _even(total: int, most: float) -> int:
     """The size, at most `most` but at least 1, that cuts `total` into the fewest equal parts."""
     parts = -(-total // max(1, int(most)))

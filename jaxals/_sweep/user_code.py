@@ -49,6 +49,8 @@ def of_step(method: Iteration, system: System, state: State) -> Iterator[Any]:
         yield from _program(lambda m, *given: m.step(*given)[0], method, system, state)
         return
     tick = Tick(state.key, state.count, state.laps, state.rho)
+    if not is_present((method, system)):
+        return
     drawn = jax.eval_shape(lambda m, *given: m.sampler.draw(*given), method, system, tick)
     index = drawn if system.q is None else jax.ShapeDtypeStruct((), jnp.int32)
     if is_present(method.rho):
@@ -141,19 +143,29 @@ def _program(function: Callable[..., Tree], *arguments: Tree) -> Iterator[Any]:
     yield from _listing(traced, names)
 
 
+def operations(program: core.ClosedJaxpr) -> list[Any]:
+    """What a traced function does, whatever the arrays that it closes over hold."""
+    jaxpr = program.jaxpr
+    constants = [f"constant {place} {v.aval}" for place, v in enumerate(jaxpr.constvars)]
+    lines: list[Any] = []
+    inputs = [f"argument {place}" for place in range(len(jaxpr.invars))]
+    results = _follow(program, inputs, lines, constants)
+    return constants + lines + results
+
+
 def _listing(program: Any, inputs: list[str]) -> list[Any]:
     lines: list[Any] = []
     results = _follow(program, inputs, lines)
     return lines + results
 
 
-def _follow(program: Any, inputs: list[Any], lines: list[Any]) -> list[Any]:
+def _follow(program: Any, inputs: list[Any], lines: list[Any], consts: Any = None) -> list[Any]:
     """Adds a program's operations to `lines`, and returns the names of its results.
 
     Calls are written out in place, since versions of JAX differ in what they wrap in one.
     """
     jaxpr = getattr(program, "jaxpr", program)
-    consts = getattr(program, "consts", None) or ["constant"] * len(jaxpr.constvars)
+    consts = consts or getattr(program, "consts", None) or ["constant"] * len(jaxpr.constvars)
     names = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
 
     def named(variables: Any) -> list[Any]:

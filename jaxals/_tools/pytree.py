@@ -8,6 +8,7 @@ import jax
 
 Tree: TypeAlias = Any  # any pytree of arrays
 Number: TypeAlias = float | jax.Array  # one real number, which may be traced
+Work: TypeAlias = tuple[Number, Number]  # the rows of A that are read, and the flops
 
 
 def static(**options: Any) -> Any:

@@ -3,33 +3,31 @@
 import codecs
 import csv
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxals._archive import on_host
-from jaxals._sweep.result import SweepResult, axis_numbers
+from jaxals._sweep.labelled_arrays import named_leaves
+from jaxals._sweep.result import SweepResult, axis_values
 from jaxals._tools import files
-from jaxals._tools.pytree import label
 
 _CELLS = 2**18  # turned into text at a time
 
 
-def table(result: SweepResult) -> dict[str, np.ndarray]:
+def table(result: SweepResult, costs: Sequence[str] = ()) -> dict[str, np.ndarray]:
     """The records as columns of one length, ready for `pandas.DataFrame`.
 
     There is a row for each grid point, seed and step. The columns are the grid's names, "seed",
     "step", and one for each recorded number: "value" for a lone one, else its path, as in "error"
     or "x[3]". Complex numbers take two, ending in ".real" and ".imag". With keep="moments" there is
     no "seed", and each column becomes three, ending in ".mean", ".variance" and ".stderr".
+    `costs` adds a column for each of "passes", "flops" and "seconds" that it names.
     """
     if not isinstance(result, SweepResult):
         raise TypeError(f"result must come from jaxals.sweep, got {type(result).__name__}")
-    if np.ndim(result.steps) != 1:
-        raise ValueError("result is a batch of sweeps from vmap; index its leaves to take one")
-    axes = axis_numbers(result)
+    axes = axis_values(result)
     if result.values is not None:
         axes["seed"], trees = np.arange(result.seeds), {"": result.values}
     else:
@@ -40,6 +38,9 @@ def table(result: SweepResult) -> dict[str, np.ndarray]:
 
     spread = np.meshgrid(*axes.values(), indexing="ij")
     columns = {name: values.ravel() for name, values in zip(axes, spread, strict=True)}
+    for unit in [costs] if isinstance(costs, str) else costs:
+        spent = result.cost(unit)
+        columns[unit] = (spent if "seed" in axes else spent[..., 0, :]).ravel()
     for ending, tree in trees.items():
         for name, values in _columns(tree, len(axes), ending):
             while name in columns:
@@ -76,12 +77,7 @@ def write_csv(path: str | os.PathLike[str], rows: SweepResult | Mapping[str, Any
 
 
 def _columns(tree: Any, leading: int, ending: str) -> Iterator[tuple[str, np.ndarray]]:
-    for path, leaf in jax.tree.leaves_with_path(tree):
-        parts = [label(entry) for entry in path]
-        if not parts or isinstance(parts[0], int):
-            parts.insert(0, "value")
-        stem = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in parts)[1:]
-        array = on_host(leaf)
+    for stem, array in named_leaves(tree):
         for index in np.ndindex(array.shape[leading:]):
             name = stem + "".join(f"[{i}]" for i in index) + ending
             values = array[..., *index].flatten()

@@ -57,7 +57,9 @@ def save(
         header |= {"seeds": saved.seeds, "axes": list(saved.grid)}
         mean, variance = saved._moments or (None, None)
         content = {"values": saved.values, "final": saved.final, "steps": saved.steps}
-        content |= {"grid": saved.grid, "mean": mean, "variance": variance}
+        content |= {"mean": mean, "variance": variance, "costs": saved._costs}
+        content["grid"] = dict(zip(saved.grid, saved._axes, strict=True))
+        header["labels"] = dict(saved._texts)
         content["settings"] = saved._numbers
     _archive.write(path, header | {"notes": _notes(notes)}, content)
 
@@ -73,10 +75,10 @@ def restore(path: str | os.PathLike[str]) -> Any:
     if (kind := _archive.read_header(path)["kind"]) not in ("state", "sweep"):
         raise ValueError(
             f"{path} holds a {kind}, not a state or a result; to get the result of a checkpoint, "
-            "repeat the call to sweep that made it"
+            "repeat the call to sweep or study that made it"
         )
     header, content = _archive.read(path)
-    for name in content.keys() - {"steps", "grid", "settings"}:
+    for name in content.keys() - {"steps", "grid", "settings", "costs"}:
         content[name] = jax.tree.map(lambda leaf: _exactly(leaf, path), content[name])
     with _archive.reading(path):
         return content["state"] if kind == "state" else _result(header, content)
@@ -106,6 +108,8 @@ def _result(header: dict[str, Any], content: dict[str, Any]) -> SweepResult:
         _axes=tuple(content["grid"][name] for name in names),
         _moments=None if content["mean"] is None else (content["mean"], content["variance"]),
         _numbers=numbers,
+        _costs=content.get("costs", {}),
+        _texts=tuple((name, tuple(texts)) for name, texts in header.get("labels", {}).items()),
         _labels=json.dumps({"settings": labels, "versions": header["versions"]}, sort_keys=True),
     )
 

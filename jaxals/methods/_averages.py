@@ -20,6 +20,7 @@ class Averages(Part):
 
     first: int = static()
     owns: ClassVar = ("x_mean", "z_mean", "x_mean_lost", "z_mean_lost")
+    products: ClassVar[int] = 1
 
     def start(self, system: System, x: jax.Array) -> Memory:
         z = jnp.zeros(system.p, x.dtype)

@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxals._tools import checks
 from jaxals._tools.arithmetic import inner, safe_sqrt, squared
-from jaxals._tools.pytree import Number, static
+from jaxals._tools.pytree import Number, Work, static
 from jaxals.methods._factory import Options, from_update
 from jaxals.methods._method import Method
 from jaxals.methods._rho import Penalty
@@ -40,6 +40,9 @@ class Conjugate(Update):
     def init(self, system: System, x: jax.Array) -> dict[str, jax.Array]:
         P = jnp.zeros((self.memory, len(x)), x.dtype)
         return {"directions": P, "B_directions": P, "doubts": jnp.zeros(self.memory, x.real.dtype)}
+
+    def step_cost(self, system: System) -> Work:
+        return 0, system.residual_cost()[1] + (6 * self.memory + 12) * system.A.shape[1]
 
     def step(self, sketch: Sketch, state: State) -> State:
         P, BP, doubts = (state.memory[name] for name in ("directions", "B_directions", "doubts"))

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxals._tools import checks
 from jaxals._tools.arithmetic import clipped
-from jaxals._tools.pytree import Number, PyTree, Tree, at, is_traced, name_of, ranged, static
+from jaxals._tools.pytree import Number, PyTree, Tree, Work, at, is_traced, name_of, ranged, static
 from jaxals.methods import _rho, _step
 from jaxals.methods._averages import Averages
 from jaxals.methods._fit import check_fit, checked_start, conformed, watch_rho
@@ -95,6 +95,12 @@ class Method(PyTree):
         """
         check_fit(self, system, state)
         return _one_step(self, system, watch_rho(self, state))
+
+    def step_cost(self, system: System) -> Work:
+        """The rows of A that a step reads, and its flops: the family's, sampler's and update's."""
+        added = self.sampler.step_cost(system), composed(self, system).step_cost(system)
+        rows, flops = map(sum, zip(system.step_cost(), *added, strict=True))
+        return rows, flops
 
     def replace(self, **changes: Any) -> Self:
         """Returns a copy with the given fields changed. The name follows a new update."""

@@ -25,6 +25,7 @@ class _Momentum(Part):
     """A velocity v. Where the family keeps a vector beside x, v has its change beside it too."""
 
     owns: ClassVar[tuple[str, ...]] = ("velocity", "kept_velocity")
+    products: ClassVar[int] = 2
 
     def start(self, system: System, x: jax.Array) -> Memory:
         kept = {"kept_velocity": jnp.zeros_like(system.b)} if system.keeps_vector else {}
@@ -66,6 +67,7 @@ class AdaptiveMomentum(_Momentum):
     """
 
     owns: ClassVar = (*_Momentum.owns, "pace")
+    products: ClassVar[int] = 2
 
     def start(self, system: System, x: jax.Array) -> Memory:
         return super().start(system, x) | {"pace": jnp.array([0, 0, 0, 1, 1], x.real.dtype)}

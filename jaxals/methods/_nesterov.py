@@ -6,7 +6,7 @@ from typing import ClassVar, Unpack
 import jax
 import jax.numpy as jnp
 
-from jaxals._tools.pytree import Number, is_traced, ranged
+from jaxals._tools.pytree import Number, Work, is_traced, ranged
 from jaxals.methods._factory import Options, from_update
 from jaxals.methods._method import Method
 from jaxals.methods._rho import Penalty
@@ -31,6 +31,9 @@ class Nesterov(Update):
 
     def init(self, system: System, x: jax.Array) -> dict[str, jax.Array]:
         return {"gap": jnp.zeros_like(x)}
+
+    def step_cost(self, system: System) -> Work:
+        return 0, 2 * system.residual_cost()[1]  # a second vector is read and moved
 
     def step(self, sketch: Sketch, state: State) -> State:
         mu, nu = (jnp.asarray(number, state.x.dtype) for number in (self.mu, self.nu))

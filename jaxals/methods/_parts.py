@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxals._tools.arithmetic import clipped
-from jaxals._tools.pytree import Number, Tree, name_of
+from jaxals._tools.pytree import Number, Tree, Work, name_of
 from jaxals.methods._sketch import Sketch
 from jaxals.methods._state import Memory, State
 from jaxals.methods._update import Update
@@ -19,6 +19,7 @@ class Part(Update):
 
     inner: Update
     owns: ClassVar[tuple[str, ...]] = ()
+    products: ClassVar[int] = 0  # its flops, in products with the sketch's rows
 
     def start(self, system: System, x: jax.Array) -> Memory:
         """This part's first entries."""
@@ -49,6 +50,10 @@ class Part(Update):
     def loss(self, sketch: Sketch, state: State, r: jax.Array) -> jax.Array:
         return self.inner.loss(sketch, self._hidden(state), r)
 
+    def step_cost(self, system: System) -> Work:
+        rows, flops = self.inner.step_cost(system)
+        return rows, flops + self.products * system.residual_cost()[1]
+
     def _hidden(self, state: State) -> State:
         return state.replace(memory={k: v for k, v in state.memory.items() if k not in self.owns})
 
@@ -67,6 +72,7 @@ class Bounds(Part):
 
     inner: Part
     ends: tuple[jax.Array, jax.Array]
+    products: ClassVar[int] = 1
 
     def start(self, system: System, x: jax.Array) -> Memory:
         if system.kept_at(x) is not None:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxals._tools.pytree import Number, PyTree, at, is_traced
+from jaxals._tools.pytree import Number, PyTree, Work, at, is_traced
 from jaxals.methods._factory import Options, from_update
 from jaxals.methods._method import Method
 from jaxals.methods._rho import Penalty
@@ -40,6 +40,9 @@ class PointSaga(Update):
 
     def init(self, system: System, x: jax.Array) -> dict[str, jax.Array]:
         return {"multipliers": jnp.zeros((system.q, system.p), x.dtype), "drift": jnp.zeros_like(x)}
+
+    def step_cost(self, system: System) -> Work:
+        return 0, 2 * system.residual_cost()[1]  # a second vector is read and moved
 
     def step(self, sketch: Sketch, state: State) -> State:
         Y, g = state.memory["multipliers"], state.memory["drift"]

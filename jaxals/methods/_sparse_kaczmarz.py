@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxals._tools.arithmetic import safe_sqrt, squared
-from jaxals._tools.pytree import Number, ranged
+from jaxals._tools.pytree import Number, Work, ranged
 from jaxals.methods._factory import Options, from_update
 from jaxals.methods._method import Method
 from jaxals.methods._rho import Penalty
@@ -27,6 +27,9 @@ class Sparse(Update):
 
     def init(self, system: System, x: jax.Array) -> dict[str, jax.Array]:
         return {"unshrunk": x + jnp.asarray(self.threshold, x.dtype) * jnp.sign(x)}
+
+    def step_cost(self, system: System) -> Work:
+        return 0, 4 * system.A.shape[1]
 
     def step(self, sketch: Sketch, state: State) -> State:
         v = sketch.move(state.memory["unshrunk"], sketch.solve(sketch.residual(state.x)))

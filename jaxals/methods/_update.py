@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 import jax
 
-from jaxals._tools.pytree import PyTree, Tree, name_of
+from jaxals._tools.pytree import PyTree, Tree, Work, name_of
 from jaxals.methods._sketch import Sketch
 from jaxals.methods._state import State
 from jaxals.sketches import System
@@ -46,6 +46,10 @@ class Update(PyTree, abc.ABC):
     @abc.abstractmethod
     def step(self, sketch: Sketch, state: State) -> State:
         """The state with its new `x`, `z` and `memory`. The library advances `rho` and `count`."""
+
+    def step_cost(self, system: System) -> Work:
+        """The rows and flops that the update adds to `system.step_cost()`. By default, none."""
+        return 0, 0
 
     def loss(self, sketch: Sketch, state: State, r: jax.Array) -> jax.Array:
         """What greedy rules rank a sketch by, given r at `state.x`. By default, the paper's f_S."""

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxals._sweep.result import SweepResult, axis_numbers
+from jaxals._sweep.result import Select, SweepResult, axis_values, one_number
 from jaxals.plot import _records, _style
 
 if TYPE_CHECKING:
@@ -18,8 +18,8 @@ def parameter_map(
     result: SweepResult,
     *,
     ax: "Axes | None" = None,
-    at: Mapping[str, float] | None = None,
-    select: _records.Select = None,
+    at: Mapping[str, float | str] | None = None,
+    select: Select = None,
     tolerance: float | None = None,
     limits: tuple[float, float] | None = None,
     title: str | None = None,
@@ -46,7 +46,7 @@ def parameter_map(
     """
     at = at or {}
     _records.check_names(at, _records.checked(result))
-    free = {name: np.asarray(axis) for name, axis in axis_numbers(result).items() if name not in at}
+    free = {name: np.asarray(axis) for name, axis in axis_values(result).items() if name not in at}
     if len(free) != 2:
         raise ValueError(
             f"a map needs two swept parameters, but this sweep leaves {list(free)}; "
@@ -71,8 +71,9 @@ def parameter_map(
         interpolation="nearest",
     )
     for axis, values in zip((ax.xaxis, ax.yaxis), free.values(), strict=True):
-        ticks = range(0, len(values), -(-len(values) // _MOST_TICKS))
-        axis.set_ticks(ticks, [_tick(values, k) for k in ticks])
+        stride = 1 if values.dtype == object else -(-len(values) // _MOST_TICKS)
+        ticks = range(0, len(values), stride)
+        axis.set_ticks(ticks, [_tick(values, k) for k in ticks], parse_math=False, usetex=False)
     across, upward = (_style.SYMBOLS.get(name, name) for name in free)
     _style.decorate(ax, title=title, xlabel=across, ylabel=upward).grid(False)
     if label is None:
@@ -87,17 +88,19 @@ def parameter_map(
     return ax
 
 
-def _cells(result: SweepResult, select: _records.Select, tolerance: float | None) -> np.ndarray:
+def _cells(result: SweepResult, select: Select, tolerance: float | None) -> np.ndarray:
     if tolerance is not None:
         return _records.quantile(_records.steps_to(result, tolerance, select=select), 0.5, -1)
     if result.values is None:
-        return _records.one_number(result, result.mean(), select, seeds=False)[..., -1]
-    last = _records.one_number(result, result.values, select, seeds=True)[..., -1]
+        return one_number(result, result.mean(), select, seeds=False)[..., -1]
+    last = one_number(result, result.values, select, seeds=True)[..., -1]
     return _records.quantile(last, 0.5, -1)
 
 
 def _tick(values: np.ndarray, k: int) -> str:
     """One value, with enough digits to tell it from the others, as 1.001 from 1."""
+    if values.dtype == object:
+        return values[k]
     for digits in range(3, 17):
         if len({f"{value:.{digits}g}" for value in values}) == len(set(values)):
             break

@@ -1,7 +1,8 @@
 """Test problems, each a `Problem(A, b, x)` of NumPy arrays.
 
 A generator draws from its keyword `seed`, computes in float64 and casts to its keyword `dtype`,
-by default JAX's current default float.
+by default JAX's current default float. With a JAX key as its seed, a dense one gives JAX arrays
+and works under `jit` and `vmap`.
 """
 
 from jaxals.problems._collection import bibd, chessboard, trefethen

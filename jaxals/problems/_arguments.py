@@ -6,28 +6,66 @@ import os
 from typing import Any, Literal
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike
 
-from jaxals._tools.checks import integer
+from jaxals._tools.checks import integer, key
+from jaxals._tools.pytree import is_key, is_traced
 
 SPARSE_ENTRY_BYTES = 48  # values, two indices and the copies made on the way to CSR
 
 _STREAMS = ("matrix", "solution", "noise", "target")
 
 
-def stream(
-    seed: int, purpose: Literal["matrix", "solution", "noise", "target"]
-) -> np.random.Generator:
-    """A generator independent of the other purposes', and of `default_rng(seed)`."""
-    key = (_STREAMS.index(purpose),)
+Seed = int | jax.Array  # an integer for NumPy's generator, or a key for JAX's
+
+
+class _KeyedStream:
+    """The draws of a NumPy generator that the problems use, from a JAX key."""
+
+    def __init__(self, key: jax.Array) -> None:
+        self.key = key
+
+    def _next(self) -> jax.Array:
+        self.key, fresh = jax.random.split(self.key)
+        return fresh
+
+    def standard_normal(self, size: int | tuple[int, ...]) -> jax.Array:
+        return jax.random.normal(self._next(), np.broadcast_shapes(size))
+
+    def uniform(self, low: float, high: float, size: tuple[int, ...]) -> jax.Array:
+        return jax.random.uniform(self._next(), size, minval=low, maxval=high)
+
+    def choice(self, values: list[float], size: int) -> jax.Array:
+        return jax.random.choice(self._next(), jnp.array(values), (size,))
+
+
+Stream = np.random.Generator | _KeyedStream
+
+
+def stream(seed: Seed, purpose: Literal["matrix", "solution", "noise", "target"]) -> Stream:
+    """A generator independent of the other purposes', and of what else draws from the seed."""
+    place = _STREAMS.index(purpose)
+    if is_key(seed) or (getattr(seed, "dtype", None) == np.uint32 and np.shape(seed) == (2,)):
+        # A sweep folds small numbers into its key, so these count down from the top.
+        return _KeyedStream(jax.random.fold_in(key(seed), np.uint32(2**32 - 1 - place)))
+    if is_traced(seed):
+        raise TypeError("under jit or vmap, seed must be a key such as jax.random.key(seed).")
     return np.random.default_rng(
-        np.random.SeedSequence(integer("seed", seed, least=0), spawn_key=key)
+        np.random.SeedSequence(integer("seed", seed, least=0), spawn_key=(place,))
     )
 
 
-def number(name: str, value: Any, least: float = 0.0) -> float:
-    """The argument as a finite float, no smaller than `least`."""
+def library(*arrays: Any) -> Any:
+    """NumPy, unless one of the arrays is JAX's."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def number(name: str, value: Any, least: float = 0.0) -> Any:
+    """The argument as a finite float, no smaller than `least`. A traced one cannot be checked."""
+    if is_traced(value) and jnp.ndim(value) == 0:
+        return value
     real = isinstance(value, numbers.Real) or np.asarray(value).dtype.kind in "iuf"
     if np.ndim(value) or not real:
         raise TypeError(f"{name} must be a real number, found {value!r}.")
@@ -36,13 +74,13 @@ def number(name: str, value: Any, least: float = 0.0) -> float:
     return float(value)
 
 
-def finite(name: str, values: Any, *, allow_complex: bool = False) -> np.ndarray:
+def finite(name: str, values: Any, *, allow_complex: bool = False) -> Any:
     """The argument as a finite array in double precision."""
-    array = np.asarray(values)
+    array = jnp.asarray(values) if is_traced(values) else np.asarray(values)
     if array.dtype.kind not in ("biufc" if allow_complex else "biuf"):
         wanted = "numbers" if allow_complex else "real numbers"
         raise TypeError(f"{name} must be an array of {wanted}, found dtype {array.dtype}.")
-    if not np.isfinite(array).all():
+    if not is_traced(array) and not np.isfinite(array).all():
         raise ValueError(f"{name} holds NaN or infinity. Remove or replace those entries.")
     return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
 

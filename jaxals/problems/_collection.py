@@ -8,11 +8,11 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 
 from jaxals._tools.checks import integer
-from jaxals.problems._arguments import SPARSE_ENTRY_BYTES, require_memory
+from jaxals.problems._arguments import SPARSE_ENTRY_BYTES, Seed, require_memory
 from jaxals.problems._problem import Problem, planted
 
 
-def trefethen(n: int, *, seed: int = 0, dtype: DTypeLike | None = None) -> Problem:
+def trefethen(n: int, *, seed: Seed = 0, dtype: DTypeLike | None = None) -> Problem:
     """`Trefethen_n`: sparse, n x n and positive definite.
 
     A_ii is the i-th prime, and A_ij = 1 if |i - j| is one of 1, 2, 4, 8, ...
@@ -25,7 +25,7 @@ def trefethen(n: int, *, seed: int = 0, dtype: DTypeLike | None = None) -> Probl
     return planted(A, seed=seed, dtype=dtype)
 
 
-def bibd(v: int, k: int, *, seed: int = 0, dtype: DTypeLike | None = None) -> Problem:
+def bibd(v: int, k: int, *, seed: Seed = 0, dtype: DTypeLike | None = None) -> Problem:
     """`bibd_v_k`: sparse, C(v, 2) x C(v, k), with 2 <= k <= v.
 
     A_ij = 1 if the i-th pair of v items is part of their j-th subset of size k. Pairs and subsets
@@ -46,7 +46,7 @@ def bibd(v: int, k: int, *, seed: int = 0, dtype: DTypeLike | None = None) -> Pr
     return planted(A, seed=seed, dtype=dtype)
 
 
-def chessboard(k: int, *, seed: int = 0, dtype: DTypeLike | None = None) -> Problem:
+def chessboard(k: int, *, seed: Seed = 0, dtype: DTypeLike | None = None) -> Problem:
     """`chk-k-b1`: sparse, k^2 (k - 1)^2 / 2 x k^2, with k >= 2.
 
     Each way to put two rooks on a k x k board, neither attacking the other, gives a row with -1

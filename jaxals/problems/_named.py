@@ -6,6 +6,7 @@ from types import MappingProxyType
 
 from numpy.typing import DTypeLike
 
+from jaxals.problems._arguments import Seed
 from jaxals.problems._collection import bibd, chessboard, trefethen
 from jaxals.problems._kernel import kernel
 from jaxals.problems._problem import Problem
@@ -39,7 +40,7 @@ _FORMS: tuple[tuple[str, Callable[..., Problem], tuple[int, ...]], ...] = (
 )
 
 
-def named(name: str, *, seed: int = 0, dtype: DTypeLike | None = None) -> Problem:
+def named(name: str, *, seed: Seed = 0, dtype: DTypeLike | None = None) -> Problem:
     """Build a problem from a name such as `ch8-8-b1` or `gaussian:2000x100`; see `NAMES`.
 
     Raises:

@@ -1,12 +1,16 @@
 """The problem type, planted solutions and noise."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
-from jaxals.problems._arguments import finite, inexact, number, stream
+from jaxals._tools.pytree import is_traced
+from jaxals.problems._arguments import Seed, Stream, finite, inexact, library, number, stream
+
+Vector: TypeAlias = np.ndarray | Any  # JAX's, if the seed was a key
 
 
 class Problem(NamedTuple):
@@ -19,17 +23,17 @@ class Problem(NamedTuple):
             planted. If A has a null space, a solver finds `theory.solution`, not this one.
     """
 
-    A: np.ndarray | sparse.csr_array
-    b: np.ndarray
-    x: np.ndarray | None
+    A: np.ndarray | jax.Array | sparse.csr_array
+    b: Vector
+    x: Vector | None
 
 
-def planted(A: Any, *, seed: int = 0, dtype: DTypeLike | None = None) -> Problem:
+def planted(A: Any, *, seed: Seed = 0, dtype: DTypeLike | None = None) -> Problem:
     """Draw a standard normal x, complex if A is, and set b = Ax.
 
     Args:
         A: Shape (m, n), dense or in any SciPy sparse form. Sparse A stays sparse.
-        seed: Seed of x.
+        seed: Seed of x, or a JAX key.
         dtype: Precision of the result, by default JAX's. Complex A stays complex.
     """
     if sparse.issparse(A):
@@ -40,10 +44,14 @@ def planted(A: Any, *, seed: int = 0, dtype: DTypeLike | None = None) -> Problem
     if A.ndim != 2 or 0 in A.shape:
         raise ValueError(f"A must be a matrix with at least one entry, found shape {A.shape}.")
     x = _normal(stream(seed, "solution"), A.shape[1], A.dtype)
+    if sparse.issparse(A):
+        if is_traced(x):
+            raise TypeError("a sparse problem is built by SciPy, so not under jit or vmap.")
+        x = np.asarray(x)
     return with_solution(A, x, inexact(dtype))
 
 
-def noisy(problem: Problem, level: float, *, seed: int = 0) -> Problem:
+def noisy(problem: Problem, level: float, *, seed: Seed = 0) -> Problem:
     """Add Gaussian noise e, scaled to |e| = level |b|, to b.
 
     A, x and the dtype are kept. The noise is independent of what any generator draws from
@@ -54,27 +62,34 @@ def noisy(problem: Problem, level: float, *, seed: int = 0) -> Problem:
     level = number("level", level)
     b = finite("problem.b", problem.b, allow_complex=True)
     e = _normal(stream(seed, "noise"), b.shape, b.dtype)
-    b = b + level * np.linalg.norm(b) / np.linalg.norm(e) * e
-    given = np.asarray(problem.b).dtype
+    norm = library(b, e).linalg.norm
+    b = b + level * norm(b) / norm(e) * e
+    given = library(problem.b).asarray(problem.b).dtype
     return problem._replace(b=cast("b", b, inexact(given if given.kind in "fc" else None)))
 
 
-def with_solution(A: Any, x: np.ndarray, dtype: np.dtype) -> Problem:
+def with_solution(A: Any, x: np.ndarray | jax.Array, dtype: np.dtype) -> Problem:
     """The problem (A, Ax, x), cast to the precision of `dtype`."""
     if A.dtype.kind == "c":
         dtype = np.result_type(dtype, np.complex64)
+    A = library(x).asarray(A) if isinstance(A, np.ndarray) else A
     return Problem(cast("A", A, dtype), cast("b", A @ x, dtype), cast("x", x, dtype))
 
 
 def cast(name: str, array: Any, dtype: np.dtype) -> Any:
     """The array in `dtype`, refusing values that would become infinite."""
+    if isinstance(array, jax.Array):
+        dtype = jax.dtypes.canonicalize_dtype(dtype)
     with np.errstate(over="ignore"):
         array = array.astype(dtype, copy=False)
-    if not np.isfinite(array.data if sparse.issparse(array) else array).all():
+    if (
+        not is_traced(array)
+        and not np.isfinite(array.data if sparse.issparse(array) else array).all()
+    ):
         raise ValueError(f"{name} overflows {dtype}. Scale the data down or use a wider dtype.")
     return array
 
 
-def _normal(rng: np.random.Generator, shape: Any, dtype: np.dtype) -> np.ndarray:
+def _normal(rng: Stream, shape: Any, dtype: np.dtype) -> np.ndarray | jax.Array:
     real = rng.standard_normal(shape)
     return (real + 1j * rng.standard_normal(shape)) / np.sqrt(2) if dtype.kind == "c" else real

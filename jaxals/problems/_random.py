@@ -1,21 +1,32 @@
 """Dense random matrices with a planted solution."""
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from jaxals._tools.checks import integer
-from jaxals.problems._arguments import finite, inexact, number, require_memory, stream
+from jaxals._tools.pytree import is_traced
+from jaxals.problems._arguments import (
+    Seed,
+    Stream,
+    finite,
+    inexact,
+    library,
+    number,
+    require_memory,
+    stream,
+)
 from jaxals.problems._problem import Problem, planted
 
 
-def gaussian(m: int, n: int, *, seed: int = 0, dtype: DTypeLike | None = None) -> Problem:
+def gaussian(m: int, n: int, *, seed: Seed = 0, dtype: DTypeLike | None = None) -> Problem:
     """An m x n matrix, tall or wide, of independent standard normal entries."""
     A = stream(seed, "matrix").standard_normal(_shape(m, n, copies=2))
     return planted(A, seed=seed, dtype=dtype)
 
 
 def coherent(
-    m: int, n: int, *, coherence: float = 0.9, seed: int = 0, dtype: DTypeLike | None = None
+    m: int, n: int, *, coherence: float = 0.9, seed: Seed = 0, dtype: DTypeLike | None = None
 ) -> Problem:
     """An m x n matrix of nearly parallel rows.
 
@@ -24,16 +35,16 @@ def coherent(
     """
     m, n = _shape(m, n, copies=2)
     coherence = number("coherence", coherence)
-    if coherence > 1:
+    if not is_traced(coherence) and coherence > 1:
         raise ValueError(f"coherence is a cosine and must be at most 1, found {coherence}.")
-    rng = stream(seed, "matrix")
-    A = rng.normal(scale=np.sqrt(1 - coherence), size=(m, n))
-    A += np.sqrt(coherence) * rng.choice([-1.0, 1.0], n)
+    rng, sqrt = stream(seed, "matrix"), library(coherence).sqrt
+    A = sqrt(1 - coherence) * rng.standard_normal((m, n))
+    A += sqrt(coherence) * rng.choice([-1.0, 1.0], n)
     return planted(A, seed=seed, dtype=dtype)
 
 
 def spectrum(
-    m: int, n: int, singular_values: ArrayLike, *, seed: int = 0, dtype: DTypeLike | None = None
+    m: int, n: int, singular_values: ArrayLike, *, seed: Seed = 0, dtype: DTypeLike | None = None
 ) -> Problem:
     """A = U diag(singular_values) V', with uniformly random orthonormal columns in U and V.
 
@@ -46,7 +57,7 @@ def spectrum(
             f"singular_values must be a vector of 1 to min(m, n) = {min(m, n)} values, "
             f"found shape {s.shape}."
         )
-    if s.min() < 0:
+    if not is_traced(s) and s.min() < 0:
         raise ValueError(f"singular_values must not be negative, found {s.min()}.")
     rng = stream(seed, "matrix")
     U, V = _orthonormal(rng, m, s.size), _orthonormal(rng, n, s.size)
@@ -54,7 +65,7 @@ def spectrum(
 
 
 def positive_definite(
-    n: int, condition: float = 100.0, *, seed: int = 0, dtype: DTypeLike | None = None
+    n: int, condition: float = 100.0, *, seed: Seed = 0, dtype: DTypeLike | None = None
 ) -> Problem:
     """An exactly symmetric n x n matrix with random eigenvectors. Costs O(n^3).
 
@@ -65,13 +76,13 @@ def positive_definite(
     require_memory(f"n = {n}", 5 * 8 * n * n)
     condition, dtype = number("condition", condition, 1), inexact(dtype)
     limit = 0.1 / float(np.finfo(dtype).eps)
-    if condition > limit:
+    if not is_traced(condition) and condition > limit:
         raise ValueError(
             f"condition must be at most {limit:.1e} for A to stay positive definite in {dtype}, "
             f"found {condition:g}. Lower it or use a wider dtype."
         )
     Q = _orthonormal(stream(seed, "matrix"), n, n)
-    A = (Q * np.geomspace(1, 1 / condition, n)) @ Q.T
+    A = (Q * library(condition).geomspace(1, 1 / condition, n)) @ Q.T
     return planted((A + A.T) / 2, seed=seed, dtype=dtype)
 
 
@@ -81,7 +92,8 @@ def _shape(m: int, n: int, *, copies: int) -> tuple[int, int]:
     return m, n
 
 
-def _orthonormal(rng: np.random.Generator, rows: int, columns: int) -> np.ndarray:
-    Q, R = np.linalg.qr(rng.standard_normal((rows, columns)))
+def _orthonormal(rng: Stream, rows: int, columns: int) -> np.ndarray | jax.Array:
+    xp = library(normal := rng.standard_normal((rows, columns)))
+    Q, R = xp.linalg.qr(normal)
     # LAPACK's choice of signs would bias the distribution.
-    return Q * np.copysign(1, np.diag(R))
+    return Q * xp.copysign(1, xp.diag(R))

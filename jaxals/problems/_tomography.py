@@ -7,7 +7,14 @@ from numpy.typing import ArrayLike, DTypeLike
 from scipy import sparse
 
 from jaxals._tools.checks import integer
-from jaxals.problems._arguments import SPARSE_ENTRY_BYTES, finite, inexact, require_memory
+from jaxals.problems._arguments import (
+    SPARSE_ENTRY_BYTES,
+    Seed,
+    finite,
+    inexact,
+    require_memory,
+    stream,
+)
 from jaxals.problems._problem import Problem, with_solution
 
 # Shepp and Logan's ellipses with Toft's higher contrast: grey level in tenths (so that levels
@@ -52,7 +59,7 @@ def tomography(
     *,
     rays: int | None = None,
     image: ArrayLike | None = None,
-    seed: int = 0,
+    seed: Seed = 0,
     dtype: DTypeLike | None = None,
 ) -> Problem:
     """A parallel-beam scan: A_ij is the exact length of ray i inside pixel j, a unit square.
@@ -71,7 +78,7 @@ def tomography(
         dtype: Of the result, by default JAX's default float.
     """
     angles, dtype = integer("angles", angles), inexact(dtype)
-    integer("seed", seed, least=0)
+    stream(seed, "matrix")  # checks the seed
     if image is None:
         height = width = integer("size", 48 if size is None else size)
     else:

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxals._tools import checks, draws
 from jaxals._tools.arithmetic import folded
-from jaxals._tools.pytree import Number, Tree, at, ranged, static
-from jaxals.sampling._sampler import Sampler, Scores, Tick, length, words
+from jaxals._tools.pytree import Number, Tree, Work, at, ranged, static
+from jaxals.sampling._sampler import Sampler, Scores, Tick, length, scoring_cost, words
 from jaxals.sketches import System
 from jaxals.sketches._system import tables_of
 
@@ -33,6 +33,9 @@ class Greedy(Sampler):
         losses = scores.losses(drawn)
         best = _first(losses == _top(losses))
         return best if drawn is None else at(drawn, best)
+
+    def step_cost(self, system: System) -> Work:
+        return scoring_cost(system, self.tau)
 
     def table_budget(self, system: System) -> int:
         return self.memory if self.tau in (None, system.q) else 0
@@ -90,6 +93,9 @@ class Quantile(Sampler):
         )
         chosen = draws.weighted(random, (live & (distances <= limit)).astype(distances.dtype))
         return chosen if candidates is None else at(candidates, chosen)
+
+    def step_cost(self, system: System) -> Work:
+        return scoring_cost(system, self.tau)
 
     def table_budget(self, system: System) -> int:
         return self.memory if self.tau in (None, system.q) else 0

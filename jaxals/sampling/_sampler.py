@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxals._tools import draws
-from jaxals._tools.pytree import Number, PyTree, Tree, at
+from jaxals._tools.pytree import Number, PyTree, Tree, Work, at
 from jaxals.sketches import System
 
 
@@ -96,9 +96,19 @@ class Sampler(PyTree, abc.ABC):
         """Whether the rule looks at the iterate: whether it has its own `choose`."""
         return type(self).choose is not Sampler.choose
 
+    def step_cost(self, system: System) -> Work:
+        """The rows and flops that the rule adds to a step. An adaptive one scores all q."""
+        return scoring_cost(system, None) if self.is_adaptive else (0, 0)
+
     def table_budget(self, system: System) -> int:
         """The bytes that `run` may spend on keeping all q residuals up to date."""
         return 0
+
+
+def scoring_cost(system: System, count: int | None) -> Work:
+    """The residuals and the losses of `count` sketches, or of all, each computed afresh."""
+    (rows, flops), count = system.residual_cost(), count or system.q or 1
+    return count * rows, count * (flops + 4 * system.p**2)
 
 
 def length(system: System) -> int:

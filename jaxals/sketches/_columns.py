@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxals import _matrices
-from jaxals._tools.pytree import Tree, derived
+from jaxals._tools.pytree import Tree, Work, derived
 from jaxals.sketches._lines import Lines, Pick
 from jaxals.sketches._system import System
 
@@ -35,6 +35,10 @@ class Columns(Lines):
 
     def apply_B(self, v: jax.Array) -> jax.Array:
         return self.A.adjoint_times(self.A @ v)
+
+    def residual_cost(self) -> Work:
+        m, n = self.A.shape
+        return self.p * m / n, 2 * self.p * self.adjoint.row_length
 
     def kept_at(self, x: jax.Array) -> jax.Array:
         return self.A @ x - self.b

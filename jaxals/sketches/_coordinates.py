@@ -5,7 +5,7 @@ from typing import Any
 import jax
 
 from jaxals import _matrices
-from jaxals._tools.pytree import Tree
+from jaxals._tools.pytree import Tree, Work
 from jaxals.sketches._lines import Lines, Pick
 from jaxals.sketches._system import System
 
@@ -26,6 +26,10 @@ class Coordinates(Lines):
 
     def apply_B(self, v: jax.Array) -> jax.Array:
         return self.A @ v
+
+    def step_cost(self) -> Work:
+        rows, flops = self.residual_cost()
+        return rows, flops + self.p + self._solve_flops(0)
 
     def _block_gram(self, pick: Pick) -> jax.Array:
         return self.A.entries(pick.rows, pick.indices)

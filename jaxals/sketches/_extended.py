@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 
 from jaxals._tools import draws
-from jaxals._tools.pytree import Tree, at, derived
+from jaxals._tools.pytree import Tree, Work, at, derived
 from jaxals.sketches._columns import Columns, Point, columns
 from jaxals.sketches._lines import Pick
 from jaxals.sketches._rows import rows
@@ -61,6 +61,10 @@ class Extended(System):
         projection = self.small_problem(sketch.column_norm, 0 * sketch.column_norm[0, 0])
         part = projection.multiplier(adjoint.dot(column, x[1]), None, None)
         return self.by_rows.move(sketch.row, x[0], u), adjoint.add(column, x[1], -part)
+
+    def step_cost(self) -> Work:
+        row, column = self.by_rows.step_cost(), self.by_columns.step_cost()
+        return row[0] + column[0], row[1] + column[1]
 
     def kept_start(self) -> jax.Array:
         return self.b

@@ -8,7 +8,7 @@ from jax.typing import DTypeLike
 
 from jaxals import _matrices
 from jaxals._tools import checks
-from jaxals._tools.pytree import Tree, derived, static
+from jaxals._tools.pytree import Number, Tree, derived, static
 from jaxals.sketches._general import AnyMetric, Explicit, Sketch
 from jaxals.sketches._system import System
 
@@ -74,6 +74,9 @@ class GaussianLS(AlongGaussian):
         g = index
         S = self.A @ g
         return Sketch(self.A.adjoint_times(S).conj().T, self.b @ S.conj(), g.T)
+
+    def _direction_flops(self) -> Number:
+        return 2 * self.p * self.A.shape[0] * self.A.row_length
 
     def apply_B(self, v: jax.Array) -> jax.Array:
         return self.A.adjoint_times(self.A @ v)

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxals import _matrices
 from jaxals._tools import checks
 from jaxals._tools.arithmetic import squared
-from jaxals._tools.pytree import Tree, as_pytree, at, derived, static
+from jaxals._tools.pytree import Number, Tree, Work, as_pytree, at, derived, static
 from jaxals.sketches._system import System
 
 
@@ -36,6 +36,18 @@ class Explicit(System):
 
     def move(self, sketch: Sketch, x: jax.Array, u: jax.Array) -> jax.Array:
         return x - (u @ sketch.directions if self.p > 1 else u[0] * sketch.directions[0])
+
+    def residual_cost(self) -> Work:
+        m, n = self.A.shape
+        return m, 2 * self.p * (m * self.A.row_length + m + n)
+
+    def step_cost(self) -> Work:
+        (rows, flops), move = self.residual_cost(), 2 * self.p * self.A.shape[1]
+        return rows, flops + self._direction_flops() + move + self._solve_flops(self.p * move)
+
+    def _direction_flops(self) -> Number:
+        """What the directions cost, beyond S'A."""
+        return 0
 
 
 class AnyMetric(Explicit):
@@ -67,6 +79,9 @@ class AnyMetric(Explicit):
         AS = jnp.where((real | (size == 0))[None, :], AS, 0)
         directions = AS if self.B is None else self.B.solve(AS)
         return Sketch(AS.conj().T, jnp.where(real, self.b @ S.conj(), 0), directions.T)
+
+    def _direction_flops(self) -> Number:
+        return 0 if self.B is None else 2 * self.p * self.B.array.size
 
     def apply_B(self, v: jax.Array) -> jax.Array:
         return v if self.B is None else self.B.times(v)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxals import _matrices
 from jaxals._tools.pytree import Tree, at, derived
 from jaxals.sketches._lines import Lines, Pick
+from jaxals.sketches._preconditioned_rows import PreconditionedRows
 from jaxals.sketches._system import System
 
 
@@ -61,7 +62,7 @@ def _nonzero_rows(A: _matrices.Matrix) -> jax.Array:
     return A.squared_row_norms() > 0
 
 
-def rows(A: Any, b: Any) -> System:
+def rows(A: Any, b: Any, B: Any = None) -> System:
     """Kaczmarz: B = I, S = e_i, G = 1.
 
     A step reads one row and moves x along it. It costs the entries of that row.
@@ -69,7 +70,12 @@ def rows(A: Any, b: Any) -> System:
     Args:
         A: An m x n matrix: a NumPy or JAX array, any SciPy sparse form, a BCOO or a BCSR.
         b: A vector of length m.
+        B: A preconditioner in place of I, so that x moves along B^-1 a_i: a positive definite
+            n x n matrix, or a vector for a diagonal one. The system then also holds A B^-1, which
+            is dense unless B is diagonal.
     """
+    if B is not None:
+        return PreconditionedRows.of(A, b, B)
     return Rows.create(A, b, size=1, fresh=False)
 
 

@@ -12,7 +12,7 @@ from jax import lax
 from jaxals import _matrices
 from jaxals._tools import blas, draws
 from jaxals._tools.arithmetic import clipped
-from jaxals._tools.pytree import PyTree, Tree, at, derived, is_built_in, nbytes
+from jaxals._tools.pytree import Number, PyTree, Tree, Work, at, derived, is_built_in, nbytes
 from jaxals.sketches._small_problem import Problem, Spectrum, decompose, problem
 
 _BATCH_BYTES = 2**25  # the working memory for tables that are built from every sketch
@@ -141,6 +141,19 @@ class System(PyTree, abc.ABC):
     def apply_G(self, z: jax.Array) -> jax.Array:
         """G z."""
         return z if self.G is None else self.G @ z
+
+    def residual_cost(self) -> Work:
+        """The rows of A that one residual reads, and its flops. By default, those of p rows."""
+        return self.p, 2 * self.p * self.A.row_length
+
+    def step_cost(self) -> Work:
+        """The same for a plain step. By default a residual, a solve, and a move as dear."""
+        rows, flops = self.residual_cost()
+        return rows, 2 * flops + self._solve_flops(self.p * flops)
+
+    def _solve_flops(self, gram: Number) -> Number:
+        """Two products with stored factors, after forming and factoring M if it is fresh."""
+        return 4 * self.p**2 + (gram + self.p**3 / 3 if self.q is None else 0)
 
     def kept_start(self) -> jax.Array | None:
         """The first value of a kept vector that does not follow from x."""

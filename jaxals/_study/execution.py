@@ -1,0 +1,257 @@
+"""Carrying out the runs of a study, a batch at a time."""
+
+import dataclasses
+import time
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxals._run import Runner, failures, warn_unless_finite
+from jaxals._study import batches, kernel
+from jaxals._study.batches import Plan
+from jaxals._study.outcomes import Batch, Outcomes, Reached
+from jaxals._study.runs import Experiment, Parts, Run
+from jaxals._study.structures import Sorter, first_state, structure
+from jaxals._sweep import devices, identity, stopping
+from jaxals._sweep.checkpoint import Checkpoint
+from jaxals._sweep.footprint import Footprint
+from jaxals._sweep.kernel import Job, tables_of
+from jaxals._sweep.options import Options
+from jaxals._sweep.tasks import Extent, in_whole_intervals, largest_part
+from jaxals._tools import blas, checks
+from jaxals._tools.pytree import Tree, is_key, nbytes
+from jaxals.methods._state import State
+
+_MANY = 8  # so many structures at one grid point are a mistake worth a warning
+
+
+class Kind(NamedTuple):
+    """What the runs of one structure have in common.
+
+    Attributes:
+        job: Their job, without the runner and the other parts.
+        state: The shapes of a state, with typed keys.
+        draws: A digest of the first draws, if anything needs it.
+        plans: The plans that have been compiled.
+    """
+
+    job: Job
+    footprint: Footprint
+    state: State
+    draws: str
+    plans: list[Plan]
+
+
+@dataclasses.dataclass
+class Executor:
+    """Fills the outcomes. `marked` tells whether runs need digests, to be compared with others."""
+
+    experiment: Experiment
+    key: jax.Array
+    options: Options
+    outcomes: Outcomes
+    checkpoint: Checkpoint | None
+    marked: bool
+    kinds: dict[Hashable, Kind] = dataclasses.field(default_factory=dict)
+    kind_of: dict[int, Kind] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self._sorter, self._marks = Sorter(self.key), dict[int, str]()
+
+    def perform(self, runs: list[Run], after_task: Callable[[], None]) -> None:
+        """Takes these runs to their end, after checking all that a checkpoint knows."""
+        groups, given = self._sorter.groups(runs), dict(runs)
+        for known, group in groups.items():
+            if known not in self.kinds:
+                self.kinds[known] = self._kind(group[0])
+            for number, _ in group:
+                self.kind_of[number] = self.kinds[known]
+                self._marks[number] = self._mark(number, given[number]) if self.marked else ""
+        self._warn_of_structures(runs)
+        for group in groups.values():
+            by_progress: dict[int | None, list[Run]] = {}
+            for run in group:
+                by_progress.setdefault(self.outcomes.done(run.number), []).append(run)
+            by_progress.pop(self.experiment.steps, None)
+            for alike in by_progress.values():
+                self._perform_alike(alike, after_task)
+
+    def _tables(self, parts: Parts) -> Runner:
+        return tables_of(parts.method, parts.system, self.experiment.steps)
+
+    def _kind(self, run: Run) -> Kind:
+        bare = Job(
+            *(None, None, jax.random.key_data(self.key), None, None),  # type: ignore[arg-type]
+            every=self.experiment.every if run.parts.record is not None else 1,
+            key_type=jax.random.key_impl(self.key) if is_key(self.key) else None,
+            until=self.options.until,
+        )
+        try:
+            job = _job(bare, self._tables(run.parts), run.parts).with_state_keys()
+            footprint = Footprint.of(job, {})
+            if footprint.traced:
+                raise TypeError("study cannot run under jit, vmap or grad; use sweep or run there")
+            if job.until is not None:
+                stopping.check_record(footprint.record)
+            for other in list(self.kinds.values())[:1]:
+                _check_alike(other.footprint.record, footprint.record)
+        except Exception as error:
+            error.add_note(f"This is the run at {self.experiment.where(run.number)}.")
+            raise
+        state = first_state.eval_shape(run.parts._replace(record=None), self.key)
+        draws = identity.of_draws(job) if self.marked else ""
+        return Kind(bare.replace(state_keys=job.state_keys), footprint, state, draws, [])
+
+    def _mark(self, number: int, parts: Parts) -> str:
+        kind = self.kind_of[number]
+        job = _job(kind.job, Runner(parts.method, parts.system), parts)
+        mark = identity.digest(identity.of_run(job, kind.state), kind.draws)
+        if self.checkpoint is not None and number in self.outcomes.places:
+            batch, row = self.outcomes.places[number]
+            if batch.marks[row] != mark:
+                changed = f"what setup returns at {self.experiment.where(number)}"
+                self.checkpoint.refuse(self.checkpoint.header, [changed])
+        return mark
+
+    def _warn_of_structures(self, runs: list[Run]) -> None:
+        found: dict[int, set[int]] = {}
+        for number, _ in runs:
+            found.setdefault(number // self.experiment.seeds, set()).add(id(self.kind_of[number]))
+        if (most := max(map(len, found.values()), default=0)) >= _MANY:
+            checks.warn(
+                f"the seeds of one grid point have {most} structures, and each is compiled. If "
+                "setup makes a new function each time, such as a schedule, define it outside and "
+                "bind its numbers with jax.tree_util.Partial"
+            )
+
+    def _perform_alike(self, runs: list[Run], after_task: Callable[[], None]) -> None:
+        kind = self.kind_of[runs[0].number]
+        steps, every = self.experiment.steps, kind.job.every
+        first = self._tables(runs[0].parts)
+        # Tables are made only when a batch needs them. Here a system's identity stands for its own.
+        sets, shared = batches.sharing(
+            [
+                _job(kind.job, jax.tree.map(lambda _, p=parts: id(p.system), first), parts)
+                for _, parts in runs
+            ]
+        )
+        job = _job(kind.job, first, runs[0].parts)
+        mesh = devices.line(self.options.mesh, job, len(runs))
+        own = nbytes(
+            [a for a, alike in zip(jax.tree.leaves(job), shared, strict=True) if not alike]
+        )
+        cost = kind.footprint.cost(job, steps)
+        cost = cost._replace(held=cost.held + 2 * own)
+        whole, count = Extent(1, max(map(len, sets)), steps), 1 if mesh is None else mesh.size
+        part = largest_part(whole, job.every, count, cost, self.options.budget / 2)
+        part = batches.timed(part, steps, every) if job.record is not None else part
+        part = part if job.until is None else in_whole_intervals(part, every)
+
+        plan = Plan(part, shared)
+        plan = next((p for p in kind.plans if p.serves(plan) and p.part.seeds % count == 0), plan)
+        kind.plans.append(plan)
+        with blas.one_thread(job.runner.system.factors_at_each_step), devices.using(mesh):
+            for places in sets:
+                for start in range(0, len(places), plan.part.seeds):
+                    members = [runs[place] for place in places[start : start + plan.part.seeds]]
+                    self._perform_batch(members, first, plan, mesh, after_task)
+
+    def _perform_batch(
+        self, runs: list[Run], like: Runner, plan: Plan, mesh: Any, after_task: Callable[[], None]
+    ) -> None:
+        kind, numbers = self.kind_of[runs[0].number], [run.number for run in runs]
+        marks, done = [self._marks[number] for number in numbers], self.outcomes.done(numbers[0])
+        devices.check_agreement(mesh, identity.digest(str((numbers, marks, plan, done))))
+        systems = {id(parts.system): parts for _, parts in runs}
+        tables = {k: self._tables(p) if jax.tree.leaves(like) else like for k, p in systems.items()}
+        jobs = [_job(kind.job, tables[id(parts.system)], parts) for _, parts in runs]
+
+        # Padded with repeats to one size, all batches share a compiled program.
+        rows = np.minimum(np.arange(plan.part.seeds), len(runs) - 1)
+        common, own = batches.stacked([jobs[row] for row in rows], plan.shared)
+        common, own = devices.place(common, mesh, by_seed=False), _divided(own, mesh)
+        if done is None:
+            seeds = (np.array(numbers)[rows] % self.experiment.seeds).astype(np.uint32)
+            states = kernel.start(common, own, _divided(seeds, mesh), mesh)
+            values, seconds = self._blank(kind, len(runs))
+        else:
+            saved = jax.tree.map(batches.stack, *map(self.outcomes.rows, numbers))
+            values, seconds, shape = saved[0], saved[1], jax.tree.structure(kind.footprint.state)
+            states = _divided(jax.tree.unflatten(shape, [a[rows] for a in saved[2]]), mesh)
+
+        batch, programs = Batch(numbers, marks, values, seconds, Reached(0, [])), {}
+        for steps in batches.stretches(done, self.experiment.steps, plan.part, kind.job.every):
+            if len(steps) not in programs:  # compiled apart, so that the clock leaves it out
+                lowered = kernel.advance.lower(common, own, states, len(steps), mesh)
+                programs[len(steps)] = lowered.compile()
+            jax.block_until_ready((own, states))
+            began = time.perf_counter()
+            states, history = jax.block_until_ready(programs[len(steps)](common, own, states))
+            elapsed = time.perf_counter() - began
+            found, history = devices.fetch((states, jax.tree.leaves(history)))
+            taken = _steps_taken(history, len(rows), len(steps), kind.job)
+            # The runs on a device take turns, and the busiest device sets the time.
+            busiest = taken[:, -1].reshape(1 if mesh is None else mesh.size, -1).sum(axis=1).max()
+            _enter(batch, steps, kind.job.every, found, history, elapsed * taken / max(busiest, 1))
+            self.outcomes.enter(batch)
+            after_task()
+        _warn_of_failure(found, len(runs))
+
+    def _blank(self, kind: Kind, count: int) -> tuple[list[np.ndarray], np.ndarray]:
+        """Room for the records and the seconds of some runs."""
+        shapes = jax.tree.leaves(kind.footprint.record)
+        shapes = [jax.eval_shape(jax.random.key_data, a) if is_key(a) else a for a in shapes]
+        records = self.experiment.steps // kind.job.every + 1 if shapes else 0
+        values = [np.zeros((count, records, *a.shape), a.dtype) for a in shapes]
+        return values, np.zeros((count, records + 1))
+
+
+def _job(bare: Job, tables: Runner, parts: Parts) -> Job:
+    runner = tables.replace(method=parts.method, system=parts.system)
+    return bare.replace(runner=runner, record=parts.record, x0=parts.x0, z0=parts.z0)
+
+
+def _divided(tree: Tree, mesh: Any) -> Tree:
+    return jax.device_put(tree) if mesh is None else devices.place(tree, mesh, by_seed=True)
+
+
+def _check_alike(first: Tree, other: Tree) -> None:
+    if structure(first) != structure(other):
+        shown = [jax.tree.map(lambda a: f"{a.dtype}{list(a.shape)}", r) for r in (other, first)]
+        raise ValueError(
+            "every run's record must return the same shapes and types, but this one gives "
+            f"{shown[0]} and the first gave {shown[1]}"
+        )
+
+
+def _steps_taken(history: list[np.ndarray], count: int, steps: int, job: Job) -> np.ndarray:
+    """The steps that each run had taken in a task at each of its records, and last at its end."""
+    looks = history[0].shape[1] if history else 0
+    planned = np.append(np.arange(looks) * min(job.every, steps), steps)
+    if job.until is None:
+        return np.broadcast_to(planned, (count, len(planned)))
+    return np.minimum(planned, planned[(~(history[0] <= job.until)).sum(axis=1)][:, None])
+
+
+def _enter(
+    batch: Batch, steps: range, every: int, states: State, history: Tree, seconds: np.ndarray
+) -> None:
+    """Writes what a task found, without its padding."""
+    # The task's first record is new only at step 0, and its last only if one is due there.
+    count, skip = len(batch.numbers), int(steps.start > 0)
+    first, stop = steps.start // every + skip, steps.stop // every + 1
+    seconds = batch.seconds[:, -1:] + seconds[:count]
+    for kept, part in zip(
+        [*batch.values, batch.seconds[:, :-1]], [*history, seconds[:, :-1]], strict=True
+    ):
+        kept[:, first:stop] = part[:count, skip : skip + stop - first]
+    batch.seconds[:, -1] = seconds[:, -1]
+    batch.reached = Reached(steps.stop, [leaf[:count] for leaf in jax.tree.leaves(states)])
+
+
+def _warn_of_failure(states: State, count: int) -> None:
+    states = jax.tree.map(lambda leaf: leaf[:count], states)
+    for row in np.flatnonzero(np.logical_or(*failures(states, (count,))))[:1]:
+        warn_unless_finite(jax.tree.map(lambda leaf, row=row: leaf[row], states))

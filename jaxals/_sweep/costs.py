@@ -1,0 +1,32 @@
+"""What the steps of a result cost."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxals._run import Iteration
+from jaxals._tools.pytree import Number, is_traced
+from jaxals.sketches import System
+
+UNITS = ("steps", "passes", "flops", "seconds")
+
+
+def of_step(method: Iteration, system: System) -> dict[str, Number]:
+    """The passes over A and the flops of one step; nothing if the method does not state them."""
+    if not hasattr(method, "step_cost"):
+        return {}
+    rows, flops = method.step_cost(system)
+    return {"passes": rows / system.A.shape[0], "flops": flops}
+
+
+def spread(costs: dict[str, Number], shape: tuple[int, ...]) -> dict[str, Any]:
+    """The same costs for every run, as views that take no memory."""
+    xp: Any = jnp if is_traced(costs) else np
+    return {unit: xp.broadcast_to(xp.asarray(cost, float), shape) for unit, cost in costs.items()}
+
+
+def check_unit(name: str, unit: str) -> None:
+    """Refuses what is not a unit of cost."""
+    if unit not in UNITS:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, UNITS))}, got {unit!r}")
