@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxals import _matrices
 from jaxals._tools import checks
 from jaxals._tools.arithmetic import squared
-from jaxals._tools.pytree import Tree, at, static
+from jaxals._tools.pytree import Number, Tree, at, static
 from jaxals.nonlinear import _tall
 from jaxals.nonlinear._function import Function, traced
 from jaxals.nonlinear._system import Picking, Tangent, fault_of
@@ -68,6 +68,9 @@ class Equations(Picking):
 
     def small_problem(self, gram: Tree, d: jax.Array) -> Tree:
         return _tall.problem(gram, d) if self.p > self.n else super().small_problem(gram, d)
+
+    def _solve_flops(self, gram: Number) -> Number:
+        return 6 * self.p * self.n**2 if self.p > self.n else super()._solve_flops(gram)
 
 
 class ConvexInequalities(Equations):

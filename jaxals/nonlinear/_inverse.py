@@ -19,7 +19,7 @@ from jax import lax
 
 from jaxals import _matrices
 from jaxals._tools.batching import one_at_a_time
-from jaxals._tools.pytree import Tree
+from jaxals._tools.pytree import Tree, Work
 from jaxals.nonlinear._system import Nonlinear
 from jaxals.sketches import System
 
@@ -156,6 +156,15 @@ class Inverse(Nonlinear):
     def unsketched_residual(self, x: jax.Array) -> jax.Array:
         X = x.reshape(self.matrix.shape)
         return (self.matrix @ X - jnp.eye(len(X), dtype=X.dtype)).ravel()
+
+    def residual_cost(self) -> Work:
+        # Each product is one pass over A, and a pass counts all n^2 equations.
+        n = self.matrix.shape[0]
+        return self.size * n * n, 2 * self.p * (self.matrix.row_length + 2 * n)
+
+    def step_cost(self) -> Work:
+        rows, flops = self.residual_cost()
+        return rows, flops + 2 * self.p * (self.matrix.shape[0] + 9 * self.size)
 
     def _symmetric(self, x: jax.Array) -> jax.Array:
         X = x.reshape(self.matrix.shape)

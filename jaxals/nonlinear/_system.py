@@ -22,6 +22,11 @@ class NoMatrix(PyTree):
 
     sparse: ClassVar[bool] = False
 
+    @property
+    def row_length(self) -> int:
+        """What a gradient counts as in the flops of a step: a dense row."""
+        return self.shape[1]
+
     def _refuse(self, *_: object) -> NoReturn:
         raise ValueError(
             "this needs a linear system Ax = b, and a system from jaxals.nonlinear has no matrix "

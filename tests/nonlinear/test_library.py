@@ -57,7 +57,7 @@ def test_the_derivative_of_a_fit_that_leaves_a_residual():
     np.testing.assert_allclose(both(0.0)[1], (both(1e-6)[0] - both(-1e-6)[0]) / 2e-6, rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["all equations", "subspaces", "inverse"])
+@pytest.mark.parametrize("name", ["all equations", "subspaces"])
 def test_a_sweep_equals_its_runs(name):
     system, record = BUILDERS[name](1.0, A), metrics.residual()
     result = jaxals.sweep(jaxals.als(), system, KEY, 6, 2, {"rho": [0.1, 2.0]}, 3, record)
@@ -66,6 +66,19 @@ def test_a_sweep_equals_its_runs(name):
     np.testing.assert_allclose(
         result.values[1, 1], jaxals.run(method, system, state, 6, 3, record)[1]
     )
+
+
+def test_a_study_equals_its_runs():
+    def setup(seed, name):
+        return jaxals.als(), BUILDERS[name](1.0, A + seed / 4), metrics.residual()
+
+    names = ["one equation", "inverse"]
+    result = jaxals.study(setup, KEY, 8, seeds=2, every=4, grid={"name": names})
+    for place, name in enumerate(names):
+        method, system, record = setup(1, name)
+        state = method.init(system, jax.random.fold_in(KEY, 1))
+        _, alone = jaxals.run(method, system, state, 8, 4, record)
+        np.testing.assert_allclose(result.values[place, 1], alone)
 
 
 def test_tune_lowers_the_residual():
