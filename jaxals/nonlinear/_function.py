@@ -79,7 +79,11 @@ def traced(name: str, f: Callable[..., Tree], x: jax.ShapeDtypeStruct, *others: 
             raise TypeError(f"{name} must return a real number, got {jnp.result_type(value)}")
         return jnp.asarray(value, x.dtype)
 
-    closed = jax.make_jaxpr(jax.value_and_grad(checked))(x, *others)
+    try:
+        closed = jax.make_jaxpr(jax.value_and_grad(checked))(x, *others)
+    except Exception as error:
+        error.add_note(f"jaxals was differentiating {name} at arguments of the shapes {arguments}")
+        raise
     return Function([jnp.array(c) for c in closed.consts], Program(closed.jaxpr, arguments))
 
 

@@ -35,7 +35,7 @@ def polyak(
     no learning rate after it. Without the multiplier it is the stochastic Polyak step of Loizou,
     Vaswani, Laradji and Lacoste-Julien (2021), damped as in
     `optax.polyak_sgd(max_learning_rate=inf, f_min=f_min, eps=1/rho)`. A zero gradient takes no
-    step, and a value or a gradient that is not finite gives NaN.
+    step. A value that is not finite gives NaN, and so does such a gradient away from `f_min`.
 
     Args:
         rho: The penalty, or a function from the step number to it, such as an optax schedule.
@@ -65,6 +65,8 @@ def polyak(
             raise TypeError("polyak needs the loss: call update(grads, state, params, value=loss)")
         real, gradients = state.z.dtype, jax.tree.map(jnp.asarray, updates)
         r = (checks.like("value", value, (), real) - jnp.asarray(f_min, real))[None]
+        # A loss at its floor needs no gradient, and may have none, as a norm has none at zero.
+        gradients = jax.tree.map(lambda g: jnp.where((r[0] == 0) & jnp.isnan(g), 0, g), gradients)
         wide = (g.astype(jnp.promote_types(g.dtype, real)) for g in jax.tree.leaves(gradients))
         M = jnp.asarray(sum(squared(g).sum() for g in wide), real).reshape(1, 1)
         count, laps = state.count.astype(jnp.uint32), jnp.uint32(0)

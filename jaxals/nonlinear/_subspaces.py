@@ -14,6 +14,7 @@ from jaxals.nonlinear._function import Function, traced
 from jaxals.nonlinear._line_search import safe_fraction
 from jaxals.nonlinear._system import Picking, Tangent, fault_of
 from jaxals.sketches import System
+from jaxals.sketches._small_problem import inverse_cholesky
 
 
 class Subspaces(Picking):
@@ -42,11 +43,8 @@ class Subspaces(Picking):
 
     def gram(self, sketch: Tangent) -> jax.Array:
         M = sketch.J[:, sketch.picked]
-        # A zero on the diagonal would pass for a zero row, but x can move where f has no curvature.
-        reach = (1 + jnp.abs(sketch.x).max()) / float(jnp.finfo(M.dtype).eps)
-        least, diagonal = lax.stop_gradient(jnp.abs(sketch.r) / reach), jnp.abs(jnp.diagonal(M))
-        diagonal = jnp.where(diagonal < least, least, diagonal)
-        return jnp.where(jnp.eye(self.p, dtype=bool), diagonal[None], (M + M.T) / 2) + sketch.fault
+        M = (M + M.T) / 2
+        return M + jnp.diag(_damping(*lax.stop_gradient((M, sketch.r, sketch.x)))) + sketch.fault
 
     def move(self, sketch: Tangent, x: jax.Array, u: jax.Array) -> jax.Array:
         return _matrices.add_at(x, sketch.picked, sketch.fault - u)
@@ -60,6 +58,21 @@ class Subspaces(Picking):
 
     def safe_step_fraction(self, x: jax.Array, after: jax.Array) -> jax.Array:
         return safe_fraction(*lax.stop_gradient((self.objective, x, after - x)))
+
+
+def _damping(M: jax.Array, r: jax.Array, x: jax.Array) -> jax.Array:
+    """What to add to the diagonal of M where f slopes but does not curve, as a Huber loss can.
+
+    A pseudo-inverse would take no step that way. With this, the step is about as long as x.
+    """
+    eps, diagonal = float(jnp.finfo(M.dtype).eps), jnp.diagonal(M)
+    shift = jnp.abs(r).max() / (1 + jnp.abs(x).max())
+    idle = ((diagonal == 0) & (r == 0)).astype(M.dtype)
+    pivots = jnp.diagonal(inverse_cholesky(M + jnp.diag(idle))) ** -2
+    curved = (pivots > eps**0.75 * diagonal).all() & (pivots > eps * shift).all()
+    # Near the minimum the slope along a flat direction is rounding, and must not be followed.
+    needed = ~curved & (shift > eps**0.5 * diagonal.max())
+    return jnp.where(needed, shift, 0) - 2 * jnp.minimum(diagonal, 0)
 
 
 def subspaces(

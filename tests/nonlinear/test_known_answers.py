@@ -152,6 +152,13 @@ def test_the_safeguard_keeps_the_objective_from_rising(method, objective):
     assert errors[-1] < 1e-22
 
 
+def test_a_slope_without_curvature_is_followed():
+    def valley(x):
+        return (x[0] + x[1]) ** 2 + huber(x[0] - x[1] - 9)  # its Hessian at 0 is singular
+
+    np.testing.assert_allclose(solved(jaxals.sp(), nonlinear.subspaces(valley, 2, 2), 20), [5, -5])
+
+
 def test_full_newton_steps_diverge_there():
     with pytest.warns(RuntimeWarning, match="diverged"):
         solved(jaxals.sp(), nonlinear.subspaces(soft, 4, 2, safeguard=False), 50, np.full(4, 50.0))

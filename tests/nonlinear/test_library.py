@@ -177,6 +177,7 @@ def model(x, a):
         (lambda: nonlinear.equations(model, A, 3), r"f \(model\) must return one .* shape \(3,\)"),
         (lambda: nonlinear.inequalities(lambda x, a: a @ x < 0, A, 3), "f must return a real"),
         (lambda: nonlinear.subspaces(lambda x: (x @ x, x), 3, 1), "objective must .* got tuple"),
+        (lambda: nonlinear.equations(jnp.dot, A, 4), r"differentiating f .*float64\[4\]"),
         (lambda: nonlinear.subspaces(None, 3, 1), "objective must be a function"),
         (lambda: nonlinear.subspaces(jnp.sum, 3, 4), "size must be at most 3"),
         (lambda: nonlinear.equations(jnp.dot, A, 0), "n must be at least 1"),

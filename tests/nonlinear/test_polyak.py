@@ -68,6 +68,7 @@ def test_a_zero_gradient_takes_no_step_and_nan_shows(rho):
     optimiser, zero = nonlinear.polyak(rho), jnp.zeros(2)
     updates, state = optimiser.update(zero, optimiser.init(zero), value=3.0)
     assert not updates.any() and state.z == 0
+    assert not optimiser.update(jax.grad(jnp.linalg.norm)(zero), state, value=0.0)[0].any()
     assert np.isnan(optimiser.update(zero, state, value=np.nan)[0]).all()
     assert np.isnan(optimiser.update(zero + 1e200, state, value=1.0)[0]).all()
 
