@@ -1,6 +1,6 @@
 """A whole experiment, from drawing its matrices to its records: time a step of one run"""
 
-from functools import partial
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -19,12 +19,17 @@ def problem(seed: int, noise: float) -> problems.Problem:
     return problems.noisy(problems.gaussian(200, 20, seed=seed), noise, seed=seed)
 
 
-def setup(seed: int, method: jaxals.Method, size: int, noise: float) -> tuple:
+def data(seed: int, size: int, noise: float) -> tuple:
     A, b, x = problem(seed, noise)
-    return method, sketches.row_blocks(A, b, size), metrics.error(x, relative=True)
+    return sketches.row_blocks(A, b, size), metrics.error(x, relative=True)
 
 
-def by_study() -> jax.Array:
+def by_study(shared: bool) -> jax.Array:
+    build = cache(data) if shared else data
+
+    def setup(seed: int, method: jaxals.Method, size: int, noise: float) -> tuple:
+        return method, *build(seed, size, noise)
+
     grid = {"method": METHODS, "size": SIZES, "noise": NOISES}
     return jaxals.study(setup, jax.random.key(0), STEPS, SEEDS, grid, EVERY).values
 
@@ -45,13 +50,15 @@ def by_hand() -> np.ndarray:
     return np.array([[batch(m, size, data, keys) for size in SIZES] for m in METHODS.values()])
 
 
-def factorial() -> Rows:
+def factorial(shared: bool) -> Rows:
     work = len(METHODS) * len(SIZES) * len(NOISES) * SEEDS * STEPS
     peers = {"vmap loops by hand": Entrant(by_hand, work)}
-    rows = race(Entrant(by_study, work), peers, rounds=2)
-    np.testing.assert_allclose(by_study(), by_hand(), rtol=1e-6, atol=1e-18)
+    rows = race(Entrant(partial(by_study, shared), work), peers, rounds=2)
+    np.testing.assert_allclose(by_study(shared), by_hand(), rtol=1e-6, atol=1e-18)
     return rows
 
 
 def cases() -> Cases:
-    yield "3 methods x 4 block sizes x 5 noise levels x 32 matrices, 200 x 20", factorial
+    name = "3 methods x 4 block sizes x 5 noise levels x 32 matrices"
+    yield f"{name}, a system built for each run", partial(factorial, False)
+    yield f"{name}, systems cached", partial(factorial, True)
