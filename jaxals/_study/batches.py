@@ -44,7 +44,8 @@ def stacked(jobs: list[Job], shared: list[bool]) -> tuple[Common, Leaves]:
     columns = list(zip(*map(jax.tree.leaves, jobs), strict=True))
     pairs = list(zip(columns, shared, strict=True))
     whole = [column[0] if alike else None for column, alike in pairs]
-    common = Common(whole, jax.tree.structure(jobs[0]), jobs[0].side_by_side)
+    structure = jax.tree.structure(jobs[0])
+    common = Common(whole, structure, hash(structure), jobs[0].side_by_side)
     return common, [None if alike else stack(*column) for column, alike in pairs]
 
 

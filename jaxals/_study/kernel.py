@@ -18,6 +18,8 @@ class Common(PyTree):
 
     leaves: Leaves
     structure: Any = static()
+    # JAX takes two structures for equal if only their dataclasses differ. Their hashes do not.
+    classes: int = static()
     side_by_side: bool = static()
 
     def each(self, function: Callable[[Job, Tree], Tree], given: tuple[Leaves, Tree]) -> Tree:

@@ -26,7 +26,11 @@ _LIKE = 2  # matrices whose storage is within this factor are padded to one size
 def structure(tree: Tree) -> tuple[Any, ...]:
     """All of a pytree for which code is compiled."""
     leaves, shape = jax.tree.flatten(tree)
-    return shape, *((a.shape, a.dtype) if hasattr(a, "dtype") else type(a) for a in leaves)
+    return (
+        shape,
+        hash(shape),
+        *((a.shape, a.dtype) if hasattr(a, "dtype") else type(a) for a in leaves),
+    )
 
 
 @dataclasses.dataclass

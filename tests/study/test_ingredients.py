@@ -75,19 +75,20 @@ def test_rows_with_a_preconditioner(sparse, diagonal):
 
 
 def test_tune_learns_a_preconditioner():
+    # These rows are orthogonal in B^-1 for B = diag(scales^2), so that one pass then solves them.
     scales = np.array([1.0, 2, 4])
-    A, b, x = problems.planted(problems.gaussian(20, 3).A * scales)
+    A, b, x = problems.planted(problems.spectrum(3, 3, np.ones(3)).A * scales)
 
     def loss(learned, key):
         system, method = sketches.rows(A, b, B=jnp.exp(learned["log B"])), learned["method"]
-        state, _ = jaxals.run(method, system, method.init(system, key), 12)
-        return jnp.log(jnp.sum((state.x - x) ** 2))
+        state, _ = jaxals.run(method, system, method.init(system, key), 3)
+        return jnp.sum((state.x - x) ** 2)
 
-    start = {"log B": np.zeros(3), "method": jaxals.ps(1.0), "count": 3}
-    learned, losses = jaxals.tune(loss, start, KEY, steps=40)
-    assert losses[-1] < losses[0] - 1
-    # B = diag(scales^2) undoes the scaling.
-    np.testing.assert_allclose(np.diff(learned["log B"]), np.diff(np.log(scales**2)), atol=0.8)
+    method = jaxals.ps(1.0, sampler=sampling.cyclic())
+    start = {"log B": np.zeros(3), "method": method, "count": 3}
+    learned, losses = jaxals.tune(loss, start, KEY, steps=300, batch=1)
+    assert losses[-1] < 1e-6 * losses[0]
+    np.testing.assert_allclose(np.diff(learned["log B"]), np.diff(np.log(scales**2)), atol=0.01)
     assert learned["count"] == 3 and learned["method"].rho != 1 and learned["method"].c == 1
 
 

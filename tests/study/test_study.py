@@ -100,6 +100,19 @@ def test_a_shared_system_is_not_copied(monkeypatch, compiled):
     np.testing.assert_allclose(result.values[0, 1, 1], single(shared(1, 0.01, 1), 1, 30, 30)[1])
 
 
+def test_parts_that_differ_only_in_their_class_are_kept_apart():
+    A, b, x = problems.gaussian(30, 12)
+
+    def ordered(seed, rule):
+        return jaxals.sp(rule), sketches.rows(A, b), metrics.error(x)
+
+    rules = [sampling.cyclic(), sampling.shuffled()]
+    result = jaxals.study(ordered, KEY, 10, grid={"rule": rules}, every=10)
+    assert list(result.grid["rule"]) == ["cyclic", "shuffled"]
+    for rule, values in zip(rules, result.values, strict=True):
+        np.testing.assert_allclose(values[0], single(ordered(0, rule), 0, 10, 10)[1])
+
+
 def held(values, level):
     """Each run's records, with the first at or below the level repeated from there on."""
     values = np.array(values)
