@@ -151,7 +151,7 @@ class Executor:
 
         plan = Plan(part, shared)
         plan = next((p for p in kind.plans if p.serves(plan) and p.part.seeds % count == 0), plan)
-        kind.plans.append(plan)
+        kind.plans.extend([] if plan in kind.plans else [plan])
         with blas.one_thread(job.runner.system.factors_at_each_step), devices.using(mesh):
             for places in sets:
                 for start in range(0, len(places), plan.part.seeds):
