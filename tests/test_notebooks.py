@@ -40,7 +40,7 @@ def test_a_run_gives_the_stored_outputs(monkeypatch):
         together.cells += [nbformat.v4.new_code_cell("%reset -f"), *notebook.cells]
     refresh.execute(together)
     fresh = {name: summary(notebook) for name, notebook in notebooks.items()}
-    assert len(fresh) == 7
+    assert len(fresh) == 8
     assert fresh == stored, "run python notebooks/refresh.py"
 
 

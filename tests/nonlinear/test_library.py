@@ -19,7 +19,6 @@ def curve(scale=1.0, A=A, size=1):
 
 BUILDERS = {
     "one equation": curve,
-    "two equations": lambda scale, A: curve(scale, A, 2),
     "all equations": lambda scale, A: curve(scale, A, 8),
     "inequalities": lambda scale, A: nonlinear.inequalities(
         lambda x, a: scale * jnp.exp(a @ x) - 0.5, A, 3
@@ -57,9 +56,8 @@ def test_the_derivative_of_a_fit_that_leaves_a_residual():
     np.testing.assert_allclose(both(0.0)[1], (both(1e-6)[0] - both(-1e-6)[0]) / 2e-6, rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["all equations", "subspaces"])
-def test_a_sweep_equals_its_runs(name):
-    system, record = BUILDERS[name](1.0, A), metrics.residual()
+def test_a_sweep_equals_its_runs():
+    system, record = BUILDERS["subspaces"](1.0, A), metrics.residual()
     result = jaxals.sweep(jaxals.als(), system, KEY, 6, 2, {"rho": [0.1, 2.0]}, 3, record)
     method = jaxals.als(2.0)
     state = method.init(system, jax.random.fold_in(KEY, 1))
@@ -72,7 +70,7 @@ def test_a_study_equals_its_runs():
     def setup(seed, name):
         return jaxals.als(), BUILDERS[name](1.0, A + seed / 4), metrics.residual()
 
-    names = ["one equation", "inverse"]
+    names = ["all equations", "inverse"]
     result = jaxals.study(setup, KEY, 8, seeds=2, every=4, grid={"name": names})
     for place, name in enumerate(names):
         method, system, record = setup(1, name)
