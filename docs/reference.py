@@ -71,6 +71,7 @@ def signature(name: str, value: object) -> str:
         if each.name != "self"
     ]
     call = f"{name}{inspect.Signature(parameters)}".replace("=Ellipsis", "=...")
+    call = call.replace("'", '"')  # as ruff would format it
     return textwrap.fill(call, 96, subsequent_indent="    ")
 
 

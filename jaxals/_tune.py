@@ -17,13 +17,14 @@ from jaxals.methods._parameters import Parameter, find, parameters, with_paramet
 Tuned = TypeVar("Tuned")
 
 _GROWTH_UNIT = 1e-4
+_DEFAULT = ("rho",)
 
 
 def tune(
     loss: Callable[[Tuned, jax.Array], Any],
     method: Tuned,
     key: jax.Array,
-    params: Sequence[str] | None = None,
+    params: Sequence[str] = _DEFAULT,
     optimizer: Any = None,
     steps: int = 100,
     *,
@@ -40,8 +41,8 @@ def tune(
         params: Any of "rho", "c", "relaxation" and "momentum", and any numeric field of the update
             or the sampler. Each stays in its range: a positive one moves on a log scale. If rho is
             a `jaxals.schedule`, or any callable pytree with positive leaves, it means those leaves.
-            In a pytree, a name also picks the entries under it, which are unconstrained. None is
-            rho, and every real array outside a method.
+            In a pytree, a name also picks the entries under it, which are unconstrained. If
+            `params` is left out, every real array outside a method is learned too.
         optimizer: Any optax optimiser. The default is Adam with a cosine decay; it ignores the
             scale of the loss, and in 100 steps can move a parameter by a factor of 10^6.
         steps: How many optimiser steps to take.
@@ -181,8 +182,8 @@ def _rebuilt(tree: Tuned, values: dict[str, Tree]) -> Tuned:
     return jax.tree.unflatten(jax.tree.structure(tree, _is_method), nodes)
 
 
-def _start(method: Tree, params: Sequence[str] | None) -> dict[str, Parameter]:
-    names = None if params is None else [params] if isinstance(params, str) else list(params)
+def _start(method: Tree, params: Sequence[str]) -> dict[str, Parameter]:
+    names = None if params is _DEFAULT else [params] if isinstance(params, str) else list(params)
     if names == []:
         raise ValueError("params must name at least one parameter, such as 'rho'")
     if _is_method(method):

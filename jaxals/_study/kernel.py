@@ -18,7 +18,7 @@ class Common(PyTree):
 
     leaves: Leaves
     structure: Any = static()
-    # JAX takes two structures for equal if only their dataclasses differ. Their hashes do not.
+    # Structures that differ only in a user's `register_dataclass` are equal; their hashes are not.
     classes: int = static()
     side_by_side: bool = static()
 

@@ -33,11 +33,35 @@ class PyTree:
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         dataclasses.dataclass(frozen=True, eq=False)(cls)
-        jax.tree_util.register_dataclass(cls)
+        _register(cls)
 
     def replace(self, **changes: Any) -> Self:
         """Returns a copy with the given fields changed."""
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+
+def _register(cls: Any) -> None:
+    """Makes a dataclass a pytree.
+
+    Under `register_dataclass`, two classes with like fields have equal structures, and JAX 0.10's
+    `jit` then sometimes runs the code of one for the other: one sampler in place of another.
+    """
+    fields = [field for field in dataclasses.fields(cls) if field.init]
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    traced = [field.name for field in fields if field.name not in fixed]
+    keys, names = [jax.tree_util.GetAttrKey(name) for name in traced], fixed + traced
+
+    def flatten(node: Tree) -> tuple[list[Tree], tuple[Any, ...]]:
+        return [getattr(node, name) for name in traced], tuple([getattr(node, n) for n in fixed])
+
+    def flatten_with_keys(node: Tree) -> tuple[list[Tree], tuple[Any, ...]]:
+        below, statics = flatten(node)
+        return list(zip(keys, below, strict=True)), statics
+
+    def unflatten(statics: tuple[Any, ...], below: Tree) -> Tree:
+        return cls(**dict(zip(names, (*statics, *below), strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
 
 def children(node: Tree) -> dict[str | int, Tree]:

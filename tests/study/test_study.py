@@ -108,6 +108,7 @@ def test_parts_that_differ_only_in_their_class_are_kept_apart():
 
     rules = [sampling.cyclic(), sampling.shuffled()]
     result = jaxals.study(ordered, KEY, 10, grid={"rule": rules}, every=10)
+    assert jax.tree.structure(rules[0]) != jax.tree.structure(rules[1])  # or `jit` confuses them
     assert list(result.grid["rule"]) == ["cyclic", "shuffled"]
     for rule, values in zip(rules, result.values, strict=True):
         np.testing.assert_allclose(values[0], single(ordered(0, rule), 0, 10, 10)[1])
