@@ -1,9 +1,4 @@
-"""One figure for each claim of the paper. Run `python -m paper_figures --help`.
-
-A figure's script has `TITLE`, `CLAIM` and `SETUP` for the gallery, and three functions:
-`measure(options)` returns curves, `draw(curves)` a figure, and `verdict(curves)` a paragraph.
-The last two see only what the CSV holds.
-"""
+"""One figure for each claim of the paper. Run `python -m paper_figures --help`."""
 
 NAMES = (
     "synthetic",
@@ -18,4 +13,6 @@ NAMES = (
     "noise",
     "learning",
     "constants",
+    "conditioning",
+    "inconsistent",
 )

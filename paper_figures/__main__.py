@@ -1,15 +1,11 @@
 """The command line."""
 
 import argparse
-import importlib
-import time
+import os
 from pathlib import Path
 
-import jax
-
-import jaxals
-from paper_figures import NAMES, _curves, _gallery, _style
-from paper_figures._runs import Options
+from paper_figures import NAMES, _drawing, _gallery
+from paper_figures._inputs import Options
 
 
 def parser() -> argparse.ArgumentParser:
@@ -20,10 +16,12 @@ def parser() -> argparse.ArgumentParser:
     )
     add = found.add_argument
     add("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}; all by default")
-    add("--quick", action="store_true", help="fewer panels and seeds, and no useful timings")
+    add("--quick", action="store_true", help="fewer panels and seeds")
     add("--out", type=Path, metavar="DIR", help="where to write (default: figures)")
-    add("--data", type=Path, metavar="DIR", help="a folder of matrices to add to `collection`")
+    add("--data", type=Path, metavar="DIR", help="a folder of matrices to add to some figures")
     add("--seed", type=int, default=0, help="of the problems and the runs (default: 0)")
+    jobs = min(4, os.cpu_count() or 1)
+    add("--jobs", type=int, default=jobs, help=f"figures drawn at once (default: {jobs})")
     add("--gallery", action="store_true", help="redraw paper_figures/README.md and its pictures")
     return found
 
@@ -38,6 +36,8 @@ def main() -> None:
         command.error(f"--data must be a folder of matrices, but {given.data} is not a folder")
     if not 0 <= given.seed < 2**31:
         command.error(f"--seed must be from 0 to 2^31 - 1, got {given.seed}")
+    if given.jobs < 1:
+        command.error(f"--jobs must be at least 1, got {given.jobs}")
     if given.gallery and (given.quick or given.out or given.seed):
         command.error("--gallery keeps the full runs of seed 0; drop --quick, --out and --seed")
     out = _gallery.FOLDER if given.gallery else given.out or Path("figures")
@@ -46,19 +46,10 @@ def main() -> None:
     except OSError as error:
         command.error(f"--out must be a folder that can be written: {error}")
 
-    jaxals.configure(devices=1)
-    if given.quick:  # nearly all of a quick run is compiling
-        jax.config.update("jax_disable_most_optimizations", True)
-    options = Options(given.quick, given.data, given.seed)
-    for name in dict.fromkeys(given.names or NAMES):
-        script, start = importlib.import_module(f"paper_figures.{name}"), time.perf_counter()
-        _curves.write(script.measure(options), out / f"{name}.csv")
-        curves = _curves.read(out / f"{name}.csv")
-        _style.save(script.draw, curves, out / name, pdf=not given.gallery)
-        print(f"{out / name}.png ({time.perf_counter() - start:.0f} s)")
-        print(f"  {script.verdict(curves)}", flush=True)
-        if given.gallery:
-            _gallery.note_machine(name)
+    options, names = Options(given.quick, given.data, given.seed), given.names or NAMES
+    pdf = not given.gallery
+    for line in _drawing.made([*dict.fromkeys(names)], options, out, pdf=pdf, jobs=given.jobs):
+        print(line, flush=True)
     if given.gallery:
         _gallery.PAGE.write_text(_gallery.page(), encoding="utf-8")
 

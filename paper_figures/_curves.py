@@ -7,7 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+import jaxals
+
 _COLUMNS = ("panel", "series", "x_name", "y_name", "seeds", "x", "y", "low", "high")
+_POINTS = 41
 
 
 class Curve(NamedTuple):
@@ -35,6 +38,23 @@ def mean(panel: str, series: str, names: tuple[str, str], x: Any, samples: Any) 
     middle, seeds = np.mean(samples, axis=0), len(samples)
     spread = 2 * np.std(samples, axis=0, ddof=1) / np.sqrt(seeds)
     return Curve(panel, series, names, x, middle, seeds, middle - spread, middle + spread)
+
+
+def medians(
+    panel: str, result: jaxals.SweepResult, unit: str, y_name: str, *, geometric: bool = False
+) -> list[Curve]:
+    """A `median` against the cost for each label of a study with one axis, until its runs stop."""
+    ((axis, labels),) = result.grid.items()
+    curves = []
+    for label in labels:
+        runs = result.select(**{axis: label})
+        values, spent = np.asarray(runs.values), np.median(runs.cost(unit), axis=0)
+        going = np.flatnonzero((values > result.settings.get("until", 0)).any(axis=0))
+        last = min(going.max(initial=0) + 1, len(spent) - 1)
+        places = np.geomspace(1, last, _POINTS) if geometric else np.linspace(0, last, _POINTS)
+        kept = np.unique(places.round().astype(int))
+        curves.append(median(panel, label, (unit, y_name), spent[kept], values[:, kept]))
+    return curves
 
 
 def panels(curves: list[Curve]) -> dict[str, dict[str, Curve]]:

@@ -1,6 +1,7 @@
 """The look that the figures share, on top of `jaxals.plot`."""
 
 import math
+import string
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -24,9 +25,12 @@ GUIDE = {"color": "0.45", "linestyle": ":", "linewidth": 1.3}
 MEDIAN = "Medians of {seeds} seeds; bands from 10% to 90%."
 MEAN = "Means of {seeds} seeds; bands of two standard errors."
 
+ONE_COLUMN, TWO_COLUMNS = 3.4, 7.0  # inches
+
 _SETTINGS: Any = {
-    "font.size": 9,
-    "axes.titlesize": 9.5,
+    "font.size": 8,
+    "axes.titlesize": 8,
+    "legend.columnspacing": 1.2,
     "legend.frameon": False,
     "legend.handlelength": 2.8,
     "lines.markersize": 4,
@@ -45,10 +49,12 @@ def dots(name: str) -> dict[str, Any]:
 def grid(
     count: int, columns: int, size: tuple[float, float] = (3.1, 2.6)
 ) -> tuple[Figure, list[Axes]]:
-    """A figure with `count` panels, each of `size` inches."""
+    """A figure with `count` panels, in the proportions of `size`, one or two columns wide."""
     columns = min(columns, count)
     rows = math.ceil(count / columns)
-    figure = Figure((max(6.2, size[0] * columns), size[1] * rows + 0.6), layout="constrained")
+    width = ONE_COLUMN if columns == 1 else TWO_COLUMNS
+    height = width / columns * size[1] / size[0]
+    figure = Figure((width, height * rows + 0.6), layout="constrained")
     return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
 
 
@@ -67,7 +73,8 @@ def lines(ax: Axes, curves: Mapping[str, Curve], looks: Looks, log: str = "y") -
 
 def logarithmic(ax: Axes, letter: str) -> None:
     """Makes the x or y axis logarithmic, with a few plain ticks."""
-    ax.set(**{f"{letter}scale": "log"})
+    # A band may reach below zero, and is then cut off; a curve's start at x = 0 is left out.
+    getattr(ax, f"set_{letter}scale")("log", nonpositive="mask" if letter == "x" else "clip")
     axis = getattr(ax, f"{letter}axis")
     low, high = axis.get_view_interval()
     axis.set_minor_locator(ticker.NullLocator())
@@ -93,6 +100,14 @@ def finish(figure: Figure, curves: list[Curve], note: str = "", columns: int = 5
     return figure
 
 
+def _letter(figure: Figure) -> None:
+    """Starts the title of each of several panels with its letter."""
+    panels = [ax for ax in figure.axes if ax.get_title()]
+    for letter, ax in zip(string.ascii_lowercase, panels if len(panels) > 1 else [], strict=False):
+        ax.set_title(f"({letter}) {ax.get_title()}", loc="left", parse_math=False)
+        ax.set_title("")
+
+
 def save(
     draw: Callable[[list[Curve]], Figure], curves: list[Curve], stem: Path, *, pdf: bool
 ) -> None:
@@ -100,7 +115,8 @@ def save(
     png = stem.with_suffix(".png")
     with matplotlib.rc_context(_SETTINGS):
         figure = draw(curves)
-        figure.savefig(png, dpi=min(150, 1600 / figure.get_figwidth()))
+        _letter(figure)
+        figure.savefig(png, dpi=min(300, 1400 / figure.get_figwidth()))
         if pdf:
             figure.set_layout_engine("none")  # the PNG has settled the layout
             figure.savefig(stem.with_suffix(".pdf"), metadata={"CreationDate": None})

@@ -7,9 +7,9 @@ from matplotlib.figure import Figure
 
 import jaxals
 from jaxals import plot, sketches, theory
-from paper_figures import _curves, _runs, _style
+from paper_figures import _curves, _inputs, _style
 from paper_figures._curves import Curve
-from paper_figures._runs import Options
+from paper_figures._inputs import Options
 from paper_figures._words import number, outcome
 
 TITLE = "Theorem 3"
@@ -25,7 +25,7 @@ def _average(system: Any, state: jaxals.State) -> Any:
 
 
 def measure(options: Options) -> list[Curve]:
-    A, b, x = _runs.small_problem(options)
+    A, b, x = _inputs.small_problem(options)
     system, method = sketches.rows(A, b), jaxals.als(1.0, average=0)
     steps, seeds = options.pick((5000, 100), (200, 8))
     result = jaxals.sweep(method, system, options.key, steps, seeds, record=_average)

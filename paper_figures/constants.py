@@ -5,9 +5,9 @@ from matplotlib.figure import Figure
 
 import jaxals
 from jaxals import plot, sampling, sketches, theory
-from paper_figures import _curves, _runs, _style
+from paper_figures import _curves, _inputs, _style
 from paper_figures._curves import Curve
-from paper_figures._runs import Options
+from paper_figures._inputs import Options
 from paper_figures._words import RHO, number, outcome
 
 TITLE = "The printed constants"
@@ -32,7 +32,7 @@ def _convenient(title: str, A: np.ndarray, system: sketches.System) -> list[Curv
 
 
 def measure(options: Options) -> list[Curve]:
-    A, b, _ = _runs.small_problem(options)
+    A, b, _ = _inputs.small_problem(options)
     total = len(A) + _RHOS * np.sum(A**2)
     weights = np.sum(1 + np.outer(_RHOS, np.sum(A**2, axis=1)), axis=1)
     sums = {"corrected": weights / total, "printed": weights / (total - len(A) + 1)}

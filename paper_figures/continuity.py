@@ -11,7 +11,7 @@ import jaxals
 from jaxals import plot, sketches
 from paper_figures import _curves, _style
 from paper_figures._curves import Curve
-from paper_figures._runs import Options
+from paper_figures._inputs import Options
 from paper_figures._words import RHO, number, outcome
 
 TITLE = "Continuity"

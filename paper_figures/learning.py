@@ -3,15 +3,14 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from matplotlib.figure import Figure
 
 import jaxals
-from jaxals import plot, sketches
-from paper_figures import _curves, _runs, _style
+from jaxals import metrics, plot, sketches
+from paper_figures import _curves, _inputs, _style
 from paper_figures._curves import Curve
-from paper_figures._runs import ERROR, STEPS, Options
+from paper_figures._inputs import ERROR, STEPS, Options
 from paper_figures._words import RHO, number, outcome
 
 TITLE = "Learning the penalty"
@@ -27,21 +26,18 @@ _FIXED, _SCHEDULE = f"PS, learned {RHO}", "PS, learned schedule"
 
 
 def measure(options: Options) -> list[Curve]:
-    A, b, x = _runs.small_problem(options, noise=0.3)
-    system, keys = sketches.rows(A, b), options.keys(options.pick(200, 8))
-    # `tune` folds step numbers into its key, as `keys` does seeds, so it needs a key of its own.
+    A, b, x = _inputs.small_problem(options, noise=0.3)
+    system, error, seeds = sketches.rows(A, b), metrics.error(x), options.pick(200, 8)
+    # `tune` folds step numbers into its key, as `study` does seeds, so it needs a key of its own.
     training, steps, path = jax.random.fold_in(options.key, 2**30), options.pick(60, 20), []
 
     def loss(method: jaxals.Method, key: jax.Array) -> jax.Array:
         state, _ = jaxals.run(method, system, method.init(system, key), int(STEPS[-1]))
-        return jnp.sum((state.x - x) ** 2)
+        return error(system, state)
 
     def watched(method: jaxals.Method, key: jax.Array) -> jax.Array:
         jax.debug.callback(lambda rho: path.append(float(rho)), method.rho)
         return loss(method, key)
-
-    def errors(method: jaxals.Method) -> Any:
-        return np.sum((_runs.iterates(method, system, keys)[..., :-1] - x) ** 2, axis=-1)
 
     fixed, losses = jaxals.tune(watched, jaxals.ps(100.0), training, steps=steps)
     jax.effects_barrier()
@@ -49,7 +45,17 @@ def measure(options: Options) -> list[Curve]:
     varying, _ = jaxals.tune(loss, flat, training, steps=steps)
 
     rhos, names = np.logspace(-1.5, 2, 22), (f"penalty {RHO}", ERROR)
-    ends = np.transpose([errors(jaxals.ps(rho))[:, -1] for rho in rhos])
+    methods = {f"{rho}": jaxals.ps(rho) for rho in rhos}
+    methods |= {"SP": jaxals.ps(np.inf), _FIXED: fixed, _SCHEDULE: varying}
+    runs = jaxals.study(
+        lambda seed, method: (method, system, error),
+        options.key,
+        200,
+        seeds,
+        {"method": methods},
+        5,
+    )
+    ends = np.transpose(runs.values[: len(rhos), :, -1])
     schedule: Any = varying.rho
     return [
         _curves.mean(_LOSS, _GRID, names, rhos, ends),
@@ -57,8 +63,8 @@ def measure(options: Options) -> list[Curve]:
         Curve(_PENALTY, _FIXED, ("step", names[0]), STEPS, np.full(len(STEPS), fixed.rho)),
         Curve(_PENALTY, _SCHEDULE, ("step", names[0]), STEPS, schedule(STEPS)),
         *(
-            _curves.mean(_RUNS, name, ("step", ERROR), STEPS, errors(method))
-            for name, method in (("SP", jaxals.sp()), (_FIXED, fixed), (_SCHEDULE, varying))
+            _curves.mean(_RUNS, name, ("step", ERROR), STEPS, runs.select(method=name).values)
+            for name in ("SP", _FIXED, _SCHEDULE)
         ),
     ]
 

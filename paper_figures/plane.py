@@ -6,9 +6,9 @@ from matplotlib.figure import Figure
 
 import jaxals
 from jaxals import metrics, plot, sketches
-from paper_figures import _curves, _runs, _style
+from paper_figures import _curves, _inputs, _style
 from paper_figures._curves import Curve
-from paper_figures._runs import TOLERANCE, UPDATES, Options
+from paper_figures._inputs import TOLERANCE, UPDATES, Options
 from paper_figures._words import RHO, number, outcome
 
 TITLE = "The (rho, c) plane"
@@ -18,34 +18,43 @@ Every cell draws the same rows. The last column, rho = infinity, is SP. Quicker 
 
 
 def measure(options: Options) -> list[Curve]:
-    A, b, x = _runs.small_problem(options)
+    A, b, x = _inputs.small_problem(options)
     rhos, cs = np.append(np.logspace(-3, 3, 13), np.inf), [1, 1.001, 1.003, 1.01, 1.03, 1.1, 1.3, 2]
     system, seeds, grid = sketches.rows(A, b), options.pick(51, 3), {"c": cs, "rho": rhos}
     names, curves = (f"first penalty {RHO}", f"steps to {TOLERANCE:g}"), []
+    error = metrics.error(x)
     for name in options.pick(["PS", "ALS"], ["ALS"]):
         result = jaxals.sweep(
-            UPDATES[name](), system, options.key, 10_000, seeds, grid, 20, metrics.error(x)
+            UPDATES[name](), system, options.key, 10_000, seeds, grid, 20, error, until=TOLERANCE
         )
-        for c, steps in zip(cs, plot.steps_to(result, TOLERANCE), strict=True):
+        for c, steps in zip(cs, result.steps_to(TOLERANCE), strict=True):
             curves.append(_curves.median(name, f"c = {c:g}", names, rhos, steps.T))
     return curves
 
 
 def draw(curves: list[Curve]) -> Figure:
-    panels, steps = _curves.panels(curves), np.ma.masked_invalid([curve.y for curve in curves])
-    figure, axes = _style.grid(len(panels), 2, (4.2, 2.9))
-    scale = colors.LogNorm(steps.min(), steps.max())
-    shades, (across, up) = colormaps["viridis"].with_extremes(bad="0.8"), curves[0].names
+    panels, (across, _) = _curves.panels(curves), curves[0].names
+    figure = Figure((_style.TWO_COLUMNS, 2.2 * len(panels) + 0.3), layout="constrained")
+    axes = figure.subplots(len(panels), squeeze=False)[:, 0]
+    shades, scale = colormaps["RdBu_r"].with_extremes(bad="0.8"), colors.LogNorm(1 / 4, 4)
     for ax, (name, rows) in zip(axes, panels.items(), strict=True):
-        cells = np.ma.masked_invalid([row.y for row in rows.values()])
-        image = ax.imshow(cells, shades, scale, aspect="auto", origin="lower")
-        ax.set_xticks([*range(0, 11, 2), 13], [*(f"{rho:g}" for rho in curves[0].x[:11:2]), "SP"])
+        ratios = np.array([row.y / row.y[-1] for row in rows.values()])
+        image = ax.imshow(
+            np.ma.masked_invalid(ratios), shades, scale, aspect="auto", origin="lower"
+        )
+        for (up, along), ratio in np.ndenumerate(ratios):
+            text = f"{ratio:.{2 if ratio < 10 else 1}f}" if ratio < np.inf else ""
+            ax.text(
+                along, up, text, ha="center", va="center", size=6, c="w" if ratio > 2.3 else "k"
+            )
+        ax.set_xticks([*range(0, 13, 2), 13], [*(f"{rho:g}" for rho in curves[0].x[:13:2]), "SP"])
         ax.set_yticks(range(len(rows)), [series.removeprefix("c = ") for series in rows])
-        ax.axvline(12.5, color="white")
         plot.decorate(ax, title=name, xlabel=across, ylabel="growth c").grid(False)
-    bar = figure.colorbar(image, ax=axes, label=up, ticks=[500, 1000, 2000, 5000], format="{x:g}")
+    ticks, label = [0.25, 0.5, 1, 2, 4], f"steps to {TOLERANCE:g}, over SP's"
+    bar = figure.colorbar(image, ax=axes, label=label, ticks=ticks, format="{x:g}", extend="max")
     bar.minorticks_off()
-    figure.supxlabel(f"Medians of {curves[0].seeds} seeds. Grey: not reached.", fontsize=9)
+    note = f"Medians of {curves[0].seeds} seeds. Blue would beat SP. Grey: not reached."
+    figure.supxlabel(note, fontsize=8)
     return figure
 
 

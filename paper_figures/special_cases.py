@@ -1,15 +1,15 @@
 """Every special case in its three forms, and the effect of the block size."""
 
-from typing import Any
+import functools
 
 import numpy as np
 from matplotlib.figure import Figure
 
 import jaxals
-from jaxals import catalogue, plot, problems
+from jaxals import catalogue, metrics, plot, problems
 from paper_figures import _curves, _style
 from paper_figures._curves import Curve
-from paper_figures._runs import TOLERANCE, Options, relative_error
+from paper_figures._inputs import TOLERANCE, Options
 from paper_figures._words import outcome, span
 
 TITLE = "The special cases"
@@ -20,7 +20,6 @@ varied. SP runs as PS with rho = infinity. A step's cost differs between familie
 three forms of one method and not the methods."""
 
 _STEPS = f"steps to {TOLERANCE:g}"
-_CHUNK, _MOST = 500, 100_000
 
 
 def _mean_gram(A: np.ndarray, family: str) -> float:
@@ -30,47 +29,42 @@ def _mean_gram(A: np.ndarray, family: str) -> float:
     return float(total if family.startswith("gaussian") else total / len(A))
 
 
-def _count(method: jaxals.Method, system: Any, key: Any, record: Any) -> float:
-    state = method.init(system, key)
-    for done in range(0, _MOST, _CHUNK):
-        state, errors = jaxals.run(method, system, state, _CHUNK, record=record)
-        if (below := np.flatnonzero(np.asarray(errors) <= TOLERANCE)).size:
-            return done + below[0]
-    return np.inf
-
-
 def measure(options: Options) -> list[Curve]:
     A, b, x = problems.positive_definite(32, 10, seed=options.seed)
-    keys, record = options.keys(options.pick(7, 2)), relative_error(x)
+    error, seeds = metrics.error(x, relative=True, norm="euclidean"), options.pick(7, 2)
 
-    def counts(plain: str, **extra: int) -> dict[str, list[float]]:
-        rho, found = 1 / _mean_gram(A, catalogue.find(plain).family), {}
-        forms = ("SP", "penalty", np.inf), ("PS", "penalty", rho), ("ALS", "augmented", rho)
-        for name, prefix, penalty in forms:
-            method, system = catalogue.build(f"{prefix}-{plain}", A, b, rho=penalty, **extra)
-            found[name] = [_count(method, system, key, record) for key in keys]
-        return found
+    @functools.cache
+    def build(plain: str, form: str, **size: int) -> tuple:
+        rho = np.inf if form == "SP" else 1 / _mean_gram(A, catalogue.find(plain).family)
+        prefix = "augmented" if form == "ALS" else "penalty"
+        return *catalogue.build(f"{prefix}-{plain}", A, b, rho=rho, **size), error
+
+    def steps(plain: str, **grid: list) -> np.ndarray:
+        def setup(seed: int, **point: object) -> tuple:
+            return build(plain, **point)
+
+        grid = {"form": list(plot.COLORS)} | grid
+        result = jaxals.study(setup, options.key, 100_000, seeds, grid, until=TOLERANCE)
+        return result.steps_to(TOLERANCE)
 
     plains = list(dict.fromkeys(entry.plain for entry in catalogue.ENTRIES.values()))
     curves = [
-        _curves.median(plain, name, ("position", _STEPS), [place], np.transpose([steps]))
+        _curves.median(plain, form, ("position", _STEPS), [place], counts[:, None])
         for place, plain in enumerate(options.pick(plains, plains[:1]))
-        for name, steps in counts(plain).items()
+        for form, counts in zip(plot.COLORS, steps(plain), strict=True)
     ]
     sizes = options.pick([1, 2, 4, 8, 16], [8])
-    for plain in options.pick(["block-kaczmarz", "coordinate-newton"], ["coordinate-newton"]):
-        by_size = [counts(plain, size=size) for size in sizes]
-        for name in plot.COLORS:
-            steps = np.transpose([found[name] for found in by_size])
-            panel, names = f"{plain} by size", ("block size", _STEPS)
-            curves.append(_curves.median(panel, name, names, sizes, steps))
-    return curves
+    return curves + [
+        _curves.median(f"{plain} by size", form, ("block size", _STEPS), sizes, counts.T)
+        for plain in options.pick(["block-kaczmarz", "coordinate-newton"], ["coordinate-newton"])
+        for form, counts in zip(plot.COLORS, steps(plain, size=sizes), strict=True)
+    ]
 
 
 def draw(curves: list[Curve]) -> Figure:
     cases = [curve for curve in curves if curve.names[0] == "position"]
     blocks = _curves.panels([curve for curve in curves if curve.names[0] != "position"])
-    figure = Figure((9.4, 6.4), layout="constrained")
+    figure = Figure((_style.TWO_COLUMNS, 5.0), layout="constrained")
     axes = figure.subplot_mosaic([["cases", name] for name in blocks], width_ratios=[3, 2])
     ax, shifts = axes["cases"], {"SP": -0.22, "PS": 0, "ALS": 0.22}
     for case in cases:

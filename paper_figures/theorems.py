@@ -3,10 +3,11 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+import jaxals
 from jaxals import plot, sketches, theory
-from paper_figures import _curves, _runs, _style
+from paper_figures import _curves, _inputs, _style
 from paper_figures._curves import Curve
-from paper_figures._runs import STEPS, UPDATES, Options
+from paper_figures._inputs import STEPS, UPDATES, Options
 from paper_figures._words import RHO, number, outcome, span
 
 TITLE = "Theorems 1 and 2"
@@ -31,12 +32,13 @@ def _moments(A: np.ndarray, start: np.ndarray, keeps_z: bool) -> np.ndarray:
 
 
 def measure(options: Options) -> list[Curve]:
-    A, b, x = _runs.small_problem(options)
-    system, limit, keys = sketches.rows(A, b), np.append(x, 0), options.keys(options.pick(1000, 50))
+    A, b, x = _inputs.small_problem(options)
+    system, limit, seeds = sketches.rows(A, b), np.append(x, 0), options.pick(1000, 50)
     n, curves = len(x), []
     for name in options.pick(["PS", "ALS"], ["ALS"]):
         method = UPDATES[name](1.0)
-        v = _runs.iterates(method, system, keys) - limit
+        runs = jaxals.sweep(method, system, options.key, 200, seeds, None, 5, _inputs.iterate)
+        v = np.asarray(runs.values) - limit
         moments = _moments(A, -limit, name == "ALS")
         bounds, means = theory.bounds(method, system, 200), theory.expectations(method, system)
         forms = {

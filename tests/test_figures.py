@@ -42,17 +42,19 @@ def drawn(tmp_path_factory):
     return out, figures("--out", out, "--data", data)
 
 
-# One test for all twelve, since each worker of a parallel run would draw them again.
+# One test for all the figures, since each worker of a parallel run would draw them again.
 def test_the_quick_set(drawn, tmp_path):
     out, done = drawn
-    assert len(NAMES) == 12
+    assert len(NAMES) >= 14
     for name in NAMES:
         with Image.open(out / f"{name}.png") as image:
             assert image.width >= 900 and np.std(image.convert("L")) > 10, name
         pdf = (out / f"{name}.pdf").read_bytes()
         assert pdf.startswith(b"%PDF") and pdf.rstrip().endswith(b"%%EOF"), name
+        assert b"/FontFile2" in pdf and b"/Type3" not in pdf, name
+        assert re.search(rb"/MediaBox \[ 0 0 (244.8|504) ", pdf), name  # 3.4 or 7 inches
         assert np.isfinite(points(out / f"{name}.csv")[1]).sum() > 5, name
-    assert len(re.findall(rb"held|did not hold", done.stdout, re.IGNORECASE)) >= 12
+    assert len(re.findall(rb"held|did not hold", done.stdout, re.IGNORECASE)) >= len(NAMES)
 
     panels = {row["panel"] for row in rows(out / "collection.csv")}
     assert panels == {"ch8-8-b1, 1568 x 64", "wide, 2 x 3"}
@@ -86,6 +88,7 @@ def test_the_quick_set(drawn, tmp_path):
         (["--data", __file__], "is not a folder"),
         (["--out", __file__], "--out must be a folder"),
         (["--seed", "-1"], "--seed must be"),
+        (["--jobs", "0"], "--jobs must be"),
         (["--gallery", "--quick"], "drop --quick"),
     ],
 )
@@ -101,13 +104,12 @@ def test_bad_arguments(arguments, message, monkeypatch, capsys):
 def test_a_verdict_follows_its_numbers(ratio, opening):
     names = ["SP", "PS, c = 1", "ALS, c = 1", "PS, c = 1.01", "ALS, c = 1.01"]
     curves = [
-        Curve("one", name, (axis, "error"), np.array([0, end]), np.array([1, 1e-10]))
-        for axis, slower in (("step", ratio), ("milliseconds", 3))
-        for name, end in zip(names, [100] + [100 * slower] * 4, strict=True)
+        Curve("one", name, ("passes", "error"), np.array([0, end]), np.array([1, 1e-10]))
+        for name, end in zip(names, [100] + [100 * ratio] * 4, strict=True)
     ]
     text = synthetic.verdict(curves)
     assert text.startswith(opening)
-    assert f"{ratio} times SP's steps and 3 times its time" in text
+    assert f"{ratio} times SP's passes" in text
 
 
 def test_the_gallery_matches_its_numbers():

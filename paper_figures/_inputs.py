@@ -1,14 +1,16 @@
-"""What several figures run. They share shapes and step counts, and so compiled code."""
+"""What several figures start from: the options, the problems and the records."""
 
+import sys
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 
 import jaxals
-from jaxals import problems
+from jaxals import io, problems
 
 T = TypeVar("T")
 
@@ -34,10 +36,6 @@ class Options(NamedTuple):
         """The key of all runs."""
         return jax.random.key(self.seed)
 
-    def keys(self, count: int) -> list[jax.Array]:
-        """The keys of the first seeds, as `sweep` derives them."""
-        return [jax.random.fold_in(self.key, seed) for seed in range(count)]
-
 
 def unit_penalty(A: Any) -> float:
     """The rho at which rho M is 1 on average over the rows."""
@@ -52,21 +50,26 @@ def small_problem(options: Options, noise: float = 0.0) -> tuple[np.ndarray, ...
     return A, (problems.noisy(problem, noise, seed=options.seed) if noise else problem).b, x
 
 
-def relative_error(x_star: Any) -> Any:
-    """A record of |x - x*|^2 / |x*|^2. It costs n whatever B is, so it barely adds to a timing."""
-    return jax.tree_util.Partial(_error, jnp.asarray(x_star), np.linalg.norm(x_star) ** 2)
-
-
-def _error(x_star: jax.Array, scale: float, system: Any, state: jaxals.State) -> jax.Array:
-    return jnp.sum(jnp.abs(state.x - x_star) ** 2) / scale
-
-
-def _iterate(system: Any, state: jaxals.State) -> jax.Array:
+def iterate(system: jaxals.sketches.System, state: jaxals.State) -> jax.Array:
+    """A record of x and z, as one vector."""
     return jnp.concatenate([state.x, state.z])
 
 
-def iterates(method: jaxals.Method, system: Any, keys: list[jax.Array]) -> np.ndarray:
-    """(x, z) at `STEPS`, of shape (seeds, records, n + p)."""
-    steps, every = int(STEPS[-1]), int(STEPS[1])
-    starts = (method.init(system, key) for key in keys)
-    return np.array([jaxals.run(method, system, s, steps, every, _iterate)[1] for s in starts])
+def matrices(folder: Path) -> dict[str, Any]:
+    """Every matrix in a folder, apart from right-hand sides. What cannot be used is reported."""
+    found = {}
+    for path in sorted(folder.iterdir(), key=lambda path: path.name.lower()):
+        name = Path(path.name.removesuffix(".gz")).stem
+        if not path.is_file() or name.startswith(".") or name.endswith("_b"):
+            continue
+        try:
+            A = sparse.csr_array(io.load(path, find_rhs=False)[0])
+            if not A.count_nonzero() or not np.isfinite(A.data).all():
+                raise ValueError("its entries must be finite, and not all zero")
+        except (ValueError, OSError) as error:
+            print(f"skipping {path.name}: {error}", file=sys.stderr)
+        else:
+            found[path.name if name in found else name] = A
+    if not found:
+        print(f"{folder} holds no matrix; drawing only the built-in ones", file=sys.stderr)
+    return found
