@@ -14,7 +14,7 @@ import pytest
 from jaxals import io
 
 WORKER = Path(__file__).with_name("worker.py")
-sweep = runpy.run_path(str(WORKER))["sweep"]
+sweep, study = map(runpy.run_path(str(WORKER)).get, ("sweep", "study"))
 
 
 def launch(*commands):
@@ -69,6 +69,14 @@ def test_two_processes_resume_a_killed_sweep_of_four_devices(folder, pair):
     for rank, (_, output) in enumerate(pair):
         assert (folder / f"resumed-{rank}.npz").exists(), output
         assert_as_on_one_device(io.restore(folder / f"resumed-{rank}.npz"))
+
+
+def test_two_processes_share_a_study(folder, pair):
+    expected = study().values
+    for rank in range(2):
+        found = io.restore(folder / f"study-{rank}.npz").values
+        chex.assert_trees_all_close(found, expected, rtol=1e-12)
+    assert io.describe(folder / "study.npz")["done"] == 1
 
 
 def test_processes_with_different_arguments_are_refused(pair):

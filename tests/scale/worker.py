@@ -23,6 +23,16 @@ def sweep(**options):
     return jaxals.sweep(method, system, key, 4, 5, {"c": [1, 2]}, 2, record, memory=1, **options)
 
 
+def study(**options):
+    """Three runs, each on a matrix of its own."""
+
+    def setup(seed):
+        A, b, x = jaxals.problems.gaussian(6, 3, seed=seed)
+        return jaxals.als(), jaxals.sketches.rows(A, b), jaxals.metrics.error(x)
+
+    return jaxals.study(setup, jax.random.key(0), 4, 3, every=2, **options)
+
+
 def die_at(fraction):
     return lambda done: done > fraction and os.kill(os.getpid(), signal.SIGKILL)
 
@@ -60,6 +70,7 @@ def in_a_pair(folder, rank, port):
         print(error, flush=True)
     options = {"checkpoint": folder / "checkpoint.npz", "checkpoint_seconds": 0}
     jaxals.io.save(folder / f"resumed-{rank}.npz", sweep(**options))
+    jaxals.io.save(folder / f"study-{rank}.npz", study(checkpoint=folder / "study.npz"))
     options["checkpoint"] = folder / "pair.npz"
     sweep(**options, progress=die_at(0.25 if rank else 1))
 
