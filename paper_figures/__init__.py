@@ -15,4 +15,5 @@ NAMES = (
     "constants",
     "conditioning",
     "inconsistent",
+    "extensions",
 )
