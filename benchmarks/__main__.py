@@ -12,6 +12,7 @@ import jaxals
 SECTIONS = (
     "steps",
     "sweeps",
+    "studies",
     "updates",
     "options",
     "counts",
@@ -19,6 +20,7 @@ SECTIONS = (
     "scaling",
     "gradients",
     "solvers",
+    "nonlinear",
     "files",
     "memory",
 )

@@ -1,9 +1,21 @@
 """Randomized sketching solvers for Ax = b: sketch-and-project, penalty and augmented Lagrangian."""
 
-from jaxals import catalogue, io, methods, metrics, plot, problems, sampling, sketches, theory
+from jaxals import (
+    catalogue,
+    io,
+    methods,
+    metrics,
+    nonlinear,
+    plot,
+    problems,
+    sampling,
+    sketches,
+    theory,
+)
 from jaxals._discrepancy import discrepancy
 from jaxals._run import run
 from jaxals._solve import Solution, Status, lstsq, operator, solve
+from jaxals._study import study
 from jaxals._sweep import SweepResult, sweep
 from jaxals._tools.process import configure
 from jaxals._tune import tune
@@ -29,6 +41,7 @@ __all__ = [
     "lstsq",
     "methods",
     "metrics",
+    "nonlinear",
     "operator",
     "plot",
     "problems",
@@ -40,6 +53,7 @@ __all__ = [
     "sketches",
     "solve",
     "sp",
+    "study",
     "sweep",
     "theory",
     "tune",

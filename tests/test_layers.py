@@ -24,7 +24,8 @@ LAYERS = [
     {"methods"},
     {"_run", "_archive"},
     {"_discrepancy", "_solve", "_sweep", "_tune"},
-    {"io", "metrics", "plot", "problems", "theory"},
+    {"_study"},
+    {"io", "metrics", "nonlinear", "plot", "problems", "theory"},
     {"catalogue"},
     {"__init__"},
     {"_cli"},
@@ -36,8 +37,8 @@ LEVEL = {part: level for level, layer in enumerate(LAYERS) for part in layer}
 PUBLIC = {
     "jaxals": """
         Info Method Solution State Status SweepResult als catalogue configure discrepancy io lstsq
-        methods metrics operator plot problems ps ridge run sampling schedule sketches solve sp
-        sweep theory tune
+        methods metrics nonlinear operator plot problems ps ridge run sampling schedule sketches
+        solve sp study sweep theory tune
     """,
     "jaxals.catalogue": """
         ENTRIES Entry OTHERS build find
@@ -50,6 +51,9 @@ PUBLIC = {
     """,
     "jaxals.metrics": """
         averaged error lyapunov residual
+    """,
+    "jaxals.nonlinear": """
+        equations inequalities inverse polyak subspaces
     """,
     "jaxals.plot": """
         COLORS convergence decorate legend parameter_map steps_to style

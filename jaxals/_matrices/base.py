@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxals._tools.arithmetic import clipped
 from jaxals._tools.derivatives import differentiated_as
-from jaxals._tools.pytree import PyTree, at
+from jaxals._tools.pytree import Number, PyTree, at
 
 _BAND_ENTRIES = 2**17  # a band of rows should stay in cache
 
@@ -63,6 +63,11 @@ class Operator(PyTree, abc.ABC):
     @abc.abstractmethod
     def gram(self, rows: Any) -> jax.Array:
         """R R'."""
+
+    @property
+    def row_length(self) -> Number:
+        """The mean number of entries in a row."""
+        return self.shape[1]
 
     @abc.abstractmethod
     def entries(self, rows: Any, columns: jax.Array) -> jax.Array:
@@ -164,6 +169,19 @@ class Matrix(Operator):
 
         bands = jnp.arange(-(-m // height) * height, dtype=jnp.int32).reshape(-1, height)
         return lax.scan(add, jnp.zeros(shape, self.dtype), bands)[0]
+
+    @abc.abstractmethod
+    def scaled_columns(self, factors: jax.Array) -> "Matrix":
+        """A diag(factors)."""
+
+    @property
+    def room(self) -> tuple[int, ...]:
+        """The sizes beside the shape for which code is compiled; the first is the storage's."""
+        return ()
+
+    def with_room(self, room: tuple[int, ...]) -> Self:
+        """The same matrix, padded to a `room` that is nowhere smaller than its own."""
+        return self
 
     def eager(self) -> Self:
         """The same matrix, but one whose `take` reads the entries at once."""

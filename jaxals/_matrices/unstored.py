@@ -71,6 +71,9 @@ class Unstored(Matrix):
         times, back = (jax.tree_util.Partial(f, self) for f in (_adjoint_times, _times))
         return Applied(self.size[::-1], self.kind, times, back)
 
+    def scaled_columns(self, factors: jax.Array) -> Matrix:
+        return Generated(self.size, self.kind, jax.tree_util.Partial(_scaled_row, self, factors))
+
     def stacked_on(self, root: jax.Array) -> Matrix:
         return Dense(self.to_dense()).stacked_on(root)
 
@@ -81,6 +84,10 @@ class Unstored(Matrix):
         band = jax.checkpoint(lambda rows: function(self.read(rows), rows))
         found = lax.map(band, bands.reshape(-1, height))
         return found.reshape(-1, *found.shape[2:])[:m]
+
+
+def _scaled_row(A: Matrix, factors: jax.Array, i: jax.Array) -> jax.Array:
+    return A.read(i[None])[0] * factors
 
 
 def _times(A: Matrix, x: jax.Array) -> jax.Array:

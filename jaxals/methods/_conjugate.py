@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxals._tools import checks
 from jaxals._tools.arithmetic import inner, safe_sqrt, squared
-from jaxals._tools.pytree import Number, static
+from jaxals._tools.pytree import Number, Work, static
 from jaxals.methods._factory import Options, from_update
 from jaxals.methods._method import Method
 from jaxals.methods._rho import Penalty
@@ -18,6 +18,7 @@ from jaxals.methods._state import State
 from jaxals.methods._update import Update
 from jaxals.sampling import Sampler
 from jaxals.sketches import System
+from jaxals.sketches._system import check_linear
 
 
 class Conjugate(Update):
@@ -32,6 +33,7 @@ class Conjugate(Update):
     without: ClassVar = ("z", "relaxation", "momentum", "bounds")  # each would make steps inexact
 
     def check(self, method: Method, system: System) -> None:
+        check_linear(system, "conjugate", "use ps or als, with momentum if you like")
         if system.one_sided or system.kept_start() is not None:
             raise ValueError(
                 f"conjugate needs fixed linear equations, which {type(system).__name__} lacks"
@@ -40,6 +42,9 @@ class Conjugate(Update):
     def init(self, system: System, x: jax.Array) -> dict[str, jax.Array]:
         P = jnp.zeros((self.memory, len(x)), x.dtype)
         return {"directions": P, "B_directions": P, "doubts": jnp.zeros(self.memory, x.real.dtype)}
+
+    def step_cost(self, system: System) -> Work:
+        return 0, system.residual_cost()[1] + (6 * self.memory + 12) * system.A.shape[1]
 
     def step(self, sketch: Sketch, state: State) -> State:
         P, BP, doubts = (state.memory[name] for name in ("directions", "B_directions", "doubts"))

@@ -10,14 +10,14 @@ from jax.typing import ArrayLike
 
 from jaxals._tools import checks
 from jaxals._tools.arithmetic import clipped
-from jaxals._tools.pytree import Number, PyTree, Tree, at, is_traced, name_of, ranged, static
+from jaxals._tools.pytree import Number, PyTree, Tree, Work, at, is_traced, name_of, ranged, static
 from jaxals.methods import _rho, _step
 from jaxals.methods._averages import Averages
 from jaxals.methods._fit import check_fit, checked_start, conformed, watch_rho
 from jaxals.methods._guard import Guard
 from jaxals.methods._kept import KeptVector, refreshed
 from jaxals.methods._momentum import AdaptiveMomentum, HeavyBall
-from jaxals.methods._parts import Bounds, Part, Relaxation
+from jaxals.methods._parts import Bounds, Part, Relaxation, Safeguard
 from jaxals.methods._sketch import prepare
 from jaxals.methods._state import Info, State
 from jaxals.methods._update import NAMED, Update
@@ -96,6 +96,12 @@ class Method(PyTree):
         check_fit(self, system, state)
         return _one_step(self, system, watch_rho(self, state))
 
+    def step_cost(self, system: System) -> Work:
+        """The rows of A that a step reads, and its flops: the family's, sampler's and update's."""
+        added = self.sampler.step_cost(system), composed(self, system).step_cost(system)
+        rows, flops = map(sum, zip(system.step_cost(), *added, strict=True))
+        return rows, flops
+
     def replace(self, **changes: Any) -> Self:
         """Returns a copy with the given fields changed. The name follows a new update."""
         name = {"name": name_of(changes["update"])} if "update" in changes else {}
@@ -120,6 +126,8 @@ def composed(method: Method, system: System) -> Update:
         part = AdaptiveMomentum(part)
     if method.bounds is not None:
         part = Bounds(part, method.bounds)
+    if system.shortens_steps:
+        part = Safeguard(part)
     if method.average is not None:
         part = Averages(part, method.average)
     return KeptVector(part) if system.keeps_vector else part

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxals._tools.pytree import Number, PyTree, at, is_traced
+from jaxals._tools.pytree import Number, PyTree, Work, at, is_traced
 from jaxals.methods._factory import Options, from_update
 from jaxals.methods._method import Method
 from jaxals.methods._rho import Penalty
@@ -16,7 +16,7 @@ from jaxals.methods._state import State
 from jaxals.methods._update import Update
 from jaxals.sampling import Sampler
 from jaxals.sketches import System
-from jaxals.sketches._system import tables_of
+from jaxals.sketches._system import check_linear, tables_of
 
 
 class PointSaga(Update):
@@ -26,6 +26,7 @@ class PointSaga(Update):
     solves_least_squares: ClassVar[bool] = True
 
     def check(self, method: Method, system: System) -> None:
+        check_linear(system, "point_saga", "use ps or als")
         if system.q is None:
             raise ValueError(
                 "point_saga keeps a multiplier for each sketch, so it needs a finite family"
@@ -40,6 +41,9 @@ class PointSaga(Update):
 
     def init(self, system: System, x: jax.Array) -> dict[str, jax.Array]:
         return {"multipliers": jnp.zeros((system.q, system.p), x.dtype), "drift": jnp.zeros_like(x)}
+
+    def step_cost(self, system: System) -> Work:
+        return 0, 2 * system.residual_cost()[1]  # a second vector is read and moved
 
     def step(self, sketch: Sketch, state: State) -> State:
         Y, g = state.memory["multipliers"], state.memory["drift"]

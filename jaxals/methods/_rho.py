@@ -41,7 +41,7 @@ def grown(rho: jax.Array, c: jax.Array) -> jax.Array:
 
 def scheduled(
     function: Callable[..., Number],
-    context: tuple[System, Sampler],
+    context: tuple[System, Sampler] | tuple[()],
     c: jax.Array,
     count: jax.Array,
     laps: jax.Array,

@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxals import _matrices
 from jaxals._tools import checks, draws
-from jaxals._tools.pytree import Tree
+from jaxals._tools.pytree import Tree, Work
 from jaxals.sketches._general import AnyMetric, Sketch
 from jaxals.sketches._system import System
 
@@ -37,6 +37,12 @@ class Hadamard(AnyMetric):
                 f"of two; got {self.size}"
             )
         return super().derived_fields()
+
+    def residual_cost(self) -> Work:
+        m, n = self.A.shape
+        if self.A.by_products:
+            return super().residual_cost()
+        return m, m * n * (self.size.bit_length() + 1) + 2 * self.size * n
 
     def draw(self, key: jax.Array) -> tuple[jax.Array, jax.Array]:
         signs = jax.random.rademacher(jax.random.fold_in(key, 0), self.b.shape, jnp.int8)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxals import _matrices
 from jaxals._tools import checks
-from jaxals._tools.pytree import static
+from jaxals._tools.pytree import Work, static
 from jaxals.sketches._general import AnyMetric, Sketch
 from jaxals.sketches._system import System
 
@@ -22,6 +22,12 @@ class SparseSigns(AnyMetric):
     nonzeros: int = static()
 
     selects_ahead: ClassVar[bool] = False
+
+    def residual_cost(self) -> Work:
+        m, n = self.A.shape
+        if self.A.by_products and not self.A.sparse:
+            return super().residual_cost()
+        return m, 2 * self.nonzeros * m * self.A.row_length + 2 * self.size * n
 
     def draw(self, key: jax.Array) -> tuple[jax.Array, jax.Array]:
         shape, parts = (len(self.b), self.nonzeros), np.arange(self.nonzeros + 1)[None]

@@ -12,7 +12,7 @@ from jax import lax
 from jaxals import _matrices
 from jaxals._tools import blas, draws
 from jaxals._tools.arithmetic import clipped
-from jaxals._tools.pytree import PyTree, Tree, at, derived, is_built_in, nbytes
+from jaxals._tools.pytree import Number, PyTree, Tree, Work, at, derived, is_built_in, nbytes
 from jaxals.sketches._small_problem import Problem, Spectrum, decompose, problem
 
 _BATCH_BYTES = 2**25  # the working memory for tables that are built from every sketch
@@ -64,6 +64,8 @@ class System(PyTree, abc.ABC):
         keeps_vector: Whether a second vector goes with x; `residual` and `move` take the pair.
         selects_ahead: Whether `run` may select many sketches at once. Unset it if `select` needs
             far more memory than it returns.
+        linearises_at_x: Whether there is no fixed Ax = b, so that each step works with
+            `linearised_sketch` at its own x. Such a system has no tables.
     """
 
     A: _matrices.Matrix
@@ -76,6 +78,7 @@ class System(PyTree, abc.ABC):
     one_sided: ClassVar[bool] = False
     keeps_vector: ClassVar[bool] = False
     selects_ahead: ClassVar[bool] = True
+    linearises_at_x: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -145,6 +148,19 @@ class System(PyTree, abc.ABC):
         """G z."""
         return z if self.G is None else self.G @ z
 
+    def residual_cost(self) -> Work:
+        """The rows of A that one residual reads, and its flops. By default, those of p rows."""
+        return self.p, 2 * self.p * self.A.row_length
+
+    def step_cost(self) -> Work:
+        """The same for a plain step. By default a residual, a solve, and a move as dear."""
+        rows, flops = self.residual_cost()
+        return rows, 2 * flops + self._solve_flops(self.p * flops)
+
+    def _solve_flops(self, gram: Number) -> Number:
+        """Two products with stored factors, after forming and factoring M if it is fresh."""
+        return 4 * self.p**2 + (gram + self.p**3 / 3 if self.q is None else 0)
+
     def kept_start(self) -> jax.Array | None:
         """The first value of a kept vector that does not follow from x."""
         return None
@@ -152,6 +168,23 @@ class System(PyTree, abc.ABC):
     def kept_at(self, x: jax.Array) -> jax.Array | None:
         """The kept vector, if it is an affine function of x."""
         return None
+
+    def linearised_sketch(self, sketch: Tree, x: jax.Array) -> Tree:
+        """What `residual`, `gram` and `move` receive in a step from x, if `linearises_at_x`."""
+        return sketch
+
+    def unsketched_residual(self, x: jax.Array) -> jax.Array:
+        """Ax - b, or what stands for it."""
+        return self.A @ x - self.b
+
+    @property
+    def shortens_steps(self) -> bool:
+        """Whether each step is cut to its `safe_step_fraction`."""
+        return False
+
+    def safe_step_fraction(self, x: jax.Array, after: jax.Array) -> jax.Array:
+        """How much of the way from x to `after` a step may go, if `shortens_steps`."""
+        return jnp.ones((), x.real.dtype)
 
     # The rest has defaults that follow from the above; the built-in families know quicker ways.
 
@@ -198,7 +231,7 @@ class System(PyTree, abc.ABC):
 
     def with_tables(self) -> Self:
         """The system with its `sketch_tables`, if it is finite."""
-        if self.q is None or self.sketch_tables is not None:
+        if self.q is None or self.linearises_at_x or self.sketch_tables is not None:
             return self
         with blas.one_thread(self.p > 1 and self.q > 1):
             return dataclasses.replace(self, sketch_tables=jax.block_until_ready(_tabulate(self)))
@@ -222,15 +255,24 @@ def check_system(system: object) -> None:
             "system must come from jaxals.sketches, as in sketches.rows(A, b); "
             f"got {type(system).__name__}"
         )
-    if not isinstance(system.A, _matrices.Operator):
+    if not (system.linearises_at_x or isinstance(system.A, _matrices.Operator)):
         raise TypeError(
             "system holds an A that was never checked; build it with create(A, b), and change it "
             "with system.replace(A=...)"
         )
 
 
+def check_linear(system: System, user: str, advice: str) -> None:
+    """Refuses a system that has no fixed A and b, on behalf of a `user` that needs them."""
+    if system.linearises_at_x:
+        raise ValueError(
+            f"{user} needs a linear system Ax = b, which {type(system).__name__} is not; {advice}"
+        )
+
+
 def tables_of(system: System) -> Tables:
     """The tables of a finite family."""
+    check_linear(system, "a rule that weighs rows by their norms", "use uniform or greedy sampling")
     tables = system.with_tables().sketch_tables
     assert tables is not None
     return tables

@@ -78,6 +78,7 @@ def test_no_dense_sketch_is_formed(build):
     [
         ("rows", sketches.rows, methods.point_saga(sampler=sampling.squared_norm())),
         ("rows", lambda A, b: sketches.coordinate_blocks(A, b, 2), jaxals.sp(sampling.greedy())),
+        ("rows", lambda A, b: sketches.rows(A, b, B=np.arange(1, 6)), jaxals.sp()),
         ("numpy rows", lambda A, b: sketches.row_subsets(A, b, 2), jaxals.als()),
         ("operator", sketches.gaussian_ls, jaxals.als()),
         ("operator", sketches.columns, jaxals.ps()),
