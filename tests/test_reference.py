@@ -28,7 +28,7 @@ def test_the_page_has_every_name_with_its_real_arguments():
             if inspect.isfunction(value):
                 section = page.split(f"### {module.__name__}.{name}\n")[1]
                 call = re.match(r"\n```py\n(.*?)\n```", section, re.DOTALL)[1]
-                written = {}
+                written = {"inf": float("inf")}
                 exec(f"def {call}: ...", written)  # fails on a default that a reader cannot know
                 assert arguments(written[name]) == arguments(value)
 
