@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxals._run.chunks import Iteration
 from jaxals._run.planned import has_own_step, runner_of
-from jaxals._run.runaway import warn_of_runaway
+from jaxals._run.runaway import warn_of_runaways
 from jaxals._tools import blas, checks
 from jaxals._tools.pytree import Tree, as_pytree, is_traced
 from jaxals.methods import Update
@@ -55,8 +55,8 @@ def run(
     with blas.one_thread(system.factors_at_each_step):
         last, history = _run(method, system, state, record, steps, every)
         warn_unless_finite(last)
-    if system.linearises_at_x and isinstance(state, State):
-        warn_of_runaway(system, state.x, last.x)
+    if isinstance(state, State):
+        warn_of_runaways([(system, state.x, last.x)])
     return last, history
 
 

@@ -4,35 +4,50 @@ Full steps can throw x to where f is flat, as arctan is far out. Its gradient th
 run stands still without ever meeting infinity.
 """
 
+from collections.abc import Iterable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxals._tools import checks
-from jaxals._tools.pytree import is_traced
+from jaxals._tools.pytree import Tree, is_traced
 from jaxals.sketches import System
 
 
-def warn_of_runaway(system: System, first: jax.Array, last: jax.Array) -> None:
-    """Warns if x has grown tenfold, and the residual shows that it has gone astray."""
-    if is_traced((system, first, last)) or not last.is_fully_addressable:
-        return
+def warn_of_runaways(runs: Iterable[tuple[System, Tree, Tree]]) -> None:
+    """Warns of the first that has gone astray, among runs given as (system, x0, the last x)."""
+    for system, first, last in runs:
+        if (
+            system.linearises_at_x
+            and last is not None
+            and (message := _astray(system, first, last))
+        ):
+            checks.warn(message, RuntimeWarning)
+            return
+
+
+def _astray(system: System, first: Tree, last: Tree) -> str | None:
+    """A message if x has grown tenfold, and the residual shows that it has diverged."""
+    if is_traced((system, first, last)) or not getattr(last, "is_fully_addressable", True):
+        return None
+    first = np.zeros(last.shape) if first is None else first
     start, end = (float(np.abs(np.asarray(x)).max()) for x in (first, last))
     if not 10 * (1 + start) < end < np.inf:  # most runs end here, without a pass over the data
-        return
+        return None
     before, _ = map(float, _size_and_slope(system, jnp.asarray(first, last.dtype)))
     after, slope = map(float, _size_and_slope(system, last))
     limits = jnp.finfo(last.dtype)
     flat = slope * end <= float(limits.eps) ** 0.5 * after
     lost = end * float(limits.eps) > 1 + start and after > before / 10
     overflows = end > float(limits.max) ** 0.5  # a square of x, which can zero the residual
-    if after > 1000 * before or (after > before and flat) or lost or overflows:
-        checks.warn(
-            f"the iteration diverged: the largest entry of x went from {start:.3g} to {end:.3g}, "
-            f"and that of the residual from {before:.3g} to {after:.3g}. Try a smaller rho or a "
-            "nearer start.",
-            RuntimeWarning,
-        )
+    if not (after > 1000 * before or (after > before and flat) or lost or overflows):
+        return None
+    return (
+        f"the iteration diverged: the largest entry of x went from {start:.3g} to {end:.3g}, and "
+        f"that of the residual from {before:.3g} to {after:.3g}. Try a smaller rho or a nearer "
+        "start."
+    )
 
 
 @jax.jit

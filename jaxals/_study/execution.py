@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxals._run import Runner, failures, warn_unless_finite
+from jaxals._run.runaway import warn_of_runaways
 from jaxals._study import batches, kernel
 from jaxals._study.batches import Plan
 from jaxals._study.outcomes import Batch, Outcomes, Reached
@@ -198,6 +199,9 @@ class Executor:
             self.outcomes.enter(batch)
             after_task()
         _warn_of_failure(found, len(runs))
+        if isinstance(found, State):
+            ends = zip(runs, found.x, strict=False)
+            warn_of_runaways((run.parts.system, run.parts.x0, x) for run, x in ends)
 
     def _blank(self, kind: Kind, count: int) -> tuple[list[np.ndarray], np.ndarray]:
         """Room for the records and the seconds of some runs."""

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxals._run import Iteration, Runner, check_run, checked_record, warn_unless_finite
+from jaxals._run.runaway import warn_of_runaways
 from jaxals._sweep import costs, devices, execution, settings, stopping
 from jaxals._sweep.checkpoint import Checkpoint
 from jaxals._sweep.footprint import Footprint
@@ -149,6 +150,8 @@ def sweep(
             execution.in_tasks(job, points, gathered, part, mesh, writer, report)
         if gathered.failed is not None:
             warn_unless_finite(gathered.failed)
+        elif system.linearises_at_x and isinstance(gathered.final, State):
+            warn_of_runaways((system, job.x0, x) for xs in gathered.final.x for x in xs)
         found = execution.results(gathered, footprint.record)
 
     values, final, moments = jax.tree.map(

@@ -219,6 +219,14 @@ def test_divergence_and_nan_are_reported(f, start, size, sampler):
         last(jaxals.sp(sampler), system, 20, [start])
 
 
+def test_a_sweep_and_a_study_report_a_run_that_ends_far_off_but_finite():
+    system, method = nonlinear.equations(lambda x, t: jnp.tanh(x[0]), np.ones(2), 1), jaxals.sp()
+    with pytest.warns(RuntimeWarning, match="largest entry of x went from 3"):
+        jaxals.sweep(method, system, jax.random.key(0), 4, x0=[3.0])
+    with pytest.warns(RuntimeWarning, match="largest entry of x went from 3"):
+        jaxals.study(lambda seed: (method, system, None), jax.random.key(0), 4, x0=[3.0])
+
+
 def test_the_safeguard_does_not_hide_nan():
     system = nonlinear.subspaces(lambda x: (x - jnp.log(x)).sum(), 2, 1)
     np.testing.assert_allclose(last(jaxals.sp(), system, 60, [9.0, 30.0]).x, 1)
