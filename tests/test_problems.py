@@ -281,7 +281,7 @@ def test_bad_arguments(error, message, call):
 
 def test_manual_example():
     page = (Path(__file__).parents[1] / "docs" / "problems.md").read_text()
-    (example,) = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    example = "".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL))
     names = {}
     exec(example, names)
     assert names["sinogram"].shape == (30, 24)

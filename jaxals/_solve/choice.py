@@ -33,7 +33,7 @@ _STEP = 5e-5  # the seconds that Python adds to a Krylov step
 _FEWEST_STEPS = 40  # that repay a preconditioner for a dense A
 _AT_ONCE = 5e-3  # a factorisation that takes fewer seconds goes first
 _SMALL = 1e7  # up to this m n^2, nothing is quicker than QR
-_GRAM_COLUMNS = 800  # beyond this, A'A costs more than a sketch and its steps
+_GRAM_COLUMNS = 1200  # beyond this, A'A costs more than a sketch and its steps
 
 
 def choose(A: HostMatrix, positive: bool) -> Iterator[Maker]:

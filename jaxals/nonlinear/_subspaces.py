@@ -81,7 +81,7 @@ def subspaces(
     size: int,
     *,
     safeguard: bool = True,
-    dtype: DTypeLike = float,
+    dtype: DTypeLike | None = None,
 ) -> System:
     """The minimum of a smooth convex function, by Newton steps on random sets C of coordinates.
 
@@ -99,6 +99,7 @@ def subspaces(
         safeguard: Whether to halve each step, and z with it, until the objective falls. A quadratic
             is a linear system and keeps the steps of `sketches.coordinate_subsets`, under which ALS
             lowers f + |z|^2 / (2 rho) and not always f.
-        dtype: The precision of x. By default, JAX's own.
+        dtype: The precision of x. None is JAX's own.
     """
-    return Subspaces(size, objective, n, bool(safeguard), dtype).completed()  # type: ignore[arg-type]
+    precision = jnp.dtype(float if dtype is None else dtype)
+    return Subspaces(size, objective, n, bool(safeguard), precision).completed()  # type: ignore[arg-type]

@@ -22,10 +22,13 @@ def test_it_stops_at_the_first_check_below_the_noise():
 
 
 def test_it_chooses_a_good_penalty_for_tomography_without_the_image(optimised):
-    A, b, x = problems.noisy(problems.tomography(32, 90), 0.05)
-    system, rule, rhos = sketches.rows(A, b), sampling.shuffled(), np.geomspace(1e-3, 1, 10)
+    A, b, x = problems.noisy(problems.tomography(48, 180), 0.05)
+    system, rule, rhos = sketches.rows(A, b), sampling.shuffled(), np.geomspace(1e-3, 0.1, 9)
     noise, steps = np.linalg.norm(A @ x - b), 5 * system.q
     method, state = jaxals.discrepancy(jaxals.ps(1, 1, rule), system, KEY, steps, noise, rhos=rhos)
-    errors = [np.linalg.norm(finish(jaxals.ps(r, 1, rule), system, steps).x - x) for r in rhos]
+    *penalised, plain = (
+        np.linalg.norm(finish(jaxals.ps(rho, 1, rule), system, steps).x - x)
+        for rho in (*rhos, np.inf)
+    )
     assert method.rho in rhos
-    assert np.linalg.norm(state.x - x) < 1.35 * min(errors) < errors[-1]
+    assert np.linalg.norm(state.x - x) < 1.35 * min(penalised) < plain

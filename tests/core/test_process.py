@@ -43,7 +43,11 @@ def test_import_changes_no_setting_and_configure_does():
 
 def test_overlapping_users_leave_blas_as_they_found_it():
     def threads():
-        return {pool["num_threads"] for pool in threadpoolctl.threadpool_info()}
+        return {
+            pool["num_threads"]
+            for pool in threadpoolctl.threadpool_info()
+            if pool["user_api"] == "blas"
+        }
 
     with threadpoolctl.threadpool_limits(2):
         before, first, second = threads(), blas.one_thread(), blas.one_thread()

@@ -211,10 +211,8 @@ def test_learned_weights_beat_the_usual_rules():
 @pytest.mark.parametrize(
     ("method", "reason"),
     [
-        (jaxals.ps(momentum=0.5), "momentum"),
         (jaxals.sp(momentum="adaptive"), "momentum"),
         (jaxals.sp(bounds=(0, 1)), "bounds"),
-        (jaxals.ridge(), "ridge"),
         (jaxals.sp(sampling.cyclic()), "independently"),
         (jaxals.sp(sampling.greedy()), "independently"),
     ],
@@ -224,6 +222,14 @@ def test_methods_outside_the_theory_are_refused(method, reason):
         theory.expected_error(method, sketches.rows(A, b), 3)
     with pytest.raises(ValueError, match=reason):
         theory.exact_rate(method, sketches.rows(A, b))
+
+
+@pytest.mark.parametrize(
+    ("method", "reason"), [(jaxals.ps(momentum=0.5), "momentum"), (jaxals.ridge(), "ridge")]
+)
+def test_linear_methods_outside_the_papers_theorems_have_no_constants(method, reason):
+    with pytest.raises(ValueError, match=f"{reason}.*expected_error"):
+        theory.constants(method, sketches.rows(A, b))
 
 
 def test_systems_outside_the_theory_are_refused():
