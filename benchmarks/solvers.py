@@ -44,6 +44,17 @@ def cholesky(A: Any, b: np.ndarray, rtol: float) -> Any:
     return scipy.linalg.cho_solve(factor, b, check_finite=False)
 
 
+def cholesky_by_panels(A: Any, b: np.ndarray, rtol: float, width: int = 2500) -> Any:
+    """For large orders, where SciPy 1.17's threaded Cholesky crashes on some processors."""
+    L = np.zeros(A.shape)
+    for j in range(0, len(A), width):
+        panel = A[j:, j : j + width] - L[j:, :j] @ L[j : j + width, :j].T
+        L[j : j + width, j : j + width] = head = np.linalg.cholesky(panel[:width])
+        below = scipy.linalg.solve_triangular(head, panel[width:].T, lower=True, check_finite=False)
+        L[j + width :, j : j + width] = below.T
+    return scipy.linalg.cho_solve((L.T, False), b, check_finite=False)
+
+
 def normal_equations(A: Any, b: np.ndarray, rtol: float) -> Any:
     return cholesky(A.T @ A, b @ A, rtol)
 
@@ -202,7 +213,8 @@ def cases() -> Cases:
             partial(compare, partial(problems.spectrum, 20_000, 1000, values), 1e-8, peers),
         )
     for n in (6000, 20_000):
-        peers = {"Cholesky": cholesky} | ({"CG": cg, "lineax CG": lineax_cg} if n == 6000 else {})
+        peers = {"Cholesky": cholesky, "CG": cg, "lineax CG": lineax_cg}
+        peers = peers if n == 6000 else {"Cholesky, by panels": cholesky_by_panels}
         yield (
             f"kernel {n}, 1e-6",
             partial(compare, partial(problems.kernel, n), 1e-6, peers, assume_a="pos"),

@@ -53,6 +53,7 @@ def by_hand() -> np.ndarray:
 def factorial(shared: bool) -> Rows:
     work = len(METHODS) * len(SIZES) * len(NOISES) * SEEDS * STEPS
     peers = {"vmap loops by hand": Entrant(by_hand, work)}
+    by_hand()  # or its compiling would make it count as too slow to time twice
     rows = race(Entrant(partial(by_study, shared), work), peers, rounds=2)
     np.testing.assert_allclose(by_study(shared), by_hand(), rtol=1e-6, atol=1e-18)
     return rows

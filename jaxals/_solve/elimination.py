@@ -11,6 +11,9 @@ from jaxals._matrices.host import Compressed, norms
 from jaxals._solve import factor
 from jaxals._solve.factor import Map
 from jaxals._solve.refinement import Estimate, Iterate, Problem, Solver, Unsuited, ratio
+from jaxals._tools import blas
+
+_THREADED_ORDER = 12_000  # SciPy 1.17's threaded Cholesky crashes at order 20,000 with AVX-512
 
 
 class Elimination(Solver):
@@ -52,7 +55,8 @@ class Elimination(Solver):
 def _cholesky(M: np.ndarray, positive: bool) -> tuple[Map, Map]:
     try:
         # The transpose is in LAPACK's order, and is the conjugate of M.
-        found = scipy.linalg.cho_factor(M.T, overwrite_a=True, check_finite=False)
+        with blas.one_thread(len(M) > _THREADED_ORDER):
+            found = scipy.linalg.cho_factor(M.T, overwrite_a=True, check_finite=False)
     except np.linalg.LinAlgError:
         raise Unsuited from None
 
