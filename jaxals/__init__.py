@@ -17,7 +17,7 @@ if TYPE_CHECKING:
         theory,
     )
     from jaxals._discrepancy import discrepancy
-    from jaxals._run import run
+    from jaxals._run import explain, run
     from jaxals._solve import Solution, Status, lstsq, operator, solve
     from jaxals._study import study
     from jaxals._sweep import SweepResult, sweep
@@ -41,6 +41,7 @@ __all__ = [
     "catalogue",
     "configure",
     "discrepancy",
+    "explain",
     "io",
     "lstsq",
     "methods",
@@ -74,7 +75,7 @@ _MODULES = {
     "methods._method": ("Method",),
     "methods._rho": ("schedule",),
     "methods._state": ("Info", "State"),
-    "_run": ("run",),
+    "_run": ("explain", "run"),
     "_sweep": ("SweepResult", "sweep"),
     "_solve": ("Solution", "Status", "lstsq", "operator", "solve"),
     "_discrepancy": ("discrepancy",),

@@ -9,10 +9,11 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxals._run import Runner, check_run, counted, found_once, started, warn_unless_finite
+from jaxals._backend.tracing import is_traced
+from jaxals._run import Loop, check_run, code_of, driver, loop_for, started, warn_unless_finite
 from jaxals._tools import blas, checks
 from jaxals._tools.entry import entry
-from jaxals._tools.pytree import Tree, is_traced
+from jaxals._tools.pytree import Tree
 from jaxals.methods._method import Method
 from jaxals.methods._parameters import find, with_parameters
 from jaxals.methods._state import State
@@ -68,7 +69,13 @@ def discrepancy(
     for each in tried:
         with blas.one_thread(system.factors_at_each_step):
             first = started(each, system, key, x0=x0)
-            last, best, least = _until(found_once(each, system, steps), first, noise, steps, every)
+            last, best, least = _until(
+                loop_for(each, system, steps, every, code=code_of(each, system)),
+                first,
+                noise,
+                steps,
+                every,
+            )
             warn_unless_finite(last)
         if least <= noise:
             return each, best
@@ -82,21 +89,21 @@ def discrepancy(
 
 
 @functools.partial(jax.jit, static_argnames="every")
-def _until(runner: Runner, state: State, noise: float, steps: int, every: int) -> Tree:
+def _until(loop: Loop, state: State, noise: float, steps: int, every: int) -> Tree:
     """The last state, and the checked one with the least residual, with that residual."""
-    method, system = runner.method, runner.system
+    method, system = loop.method, loop.system
 
     def size(state: State) -> jax.Array:
         x = state.x if getattr(method, "average", None) is None else state.x_mean
         r = system.unsketched_residual(x)
         return jnp.linalg.norm(jnp.maximum(r, 0) if system.one_sided else r)
 
-    def go_on(loop: Tree) -> Tree:
-        left, state, best, least = loop
-        now = size(state := counted.advance(runner, state, jnp.minimum(left, every), every))
+    def go_on(carry: Tree) -> Tree:
+        left, state, best, least = carry
+        now = size(state := driver.advance(loop, state, jnp.minimum(left, every), every))
         better = lax.cond(now < least, lambda: (state, now), lambda: (best, least))
         return left - every, state, *better
 
-    state = runner.begun(state, 1)
-    loop = steps, state, state, size(state)
-    return lax.while_loop(lambda loop: (loop[0] > 0) & (loop[3] > noise), go_on, loop)[1:]
+    state = loop.begun(state)
+    first = steps, state, state, size(state)
+    return lax.while_loop(lambda carry: (carry[0] > 0) & (carry[3] > noise), go_on, first)[1:]

@@ -18,6 +18,7 @@ PACKAGE = ROOT / "jaxals"
 
 # A part may import from earlier layers only.
 LAYERS = [
+    {"_backend"},
     {"_tools"},
     {"_matrices"},
     {"sketches"},
@@ -37,9 +38,9 @@ LEVEL = {part: level for level, layer in enumerate(LAYERS) for part in layer}
 # Each of these is a promise: add to the list with care, and never take from it.
 PUBLIC = {
     "jaxals": """
-        Info Method Solution State Status SweepResult als catalogue configure discrepancy io lstsq
-        methods metrics nonlinear operator plot problems ps ridge run sampling schedule sketches
-        solve sp study sweep theory tune
+        Info Method Solution State Status SweepResult als catalogue configure discrepancy explain io
+        lstsq methods metrics nonlinear operator plot problems ps ridge run sampling schedule
+        sketches solve sp study sweep theory tune
     """,
     "jaxals.catalogue": """
         ENTRIES Entry OTHERS build find
@@ -169,7 +170,7 @@ def test_an_upward_import_is_noticed(source, path):
 @pytest.mark.parametrize(
     "source",
     [
-        "from jaxals._run import Runner",
+        "from jaxals._run import Loop",
         "import jaxals as j\nj.catalogue.difflib",
         "from jaxals import metrics\nmetrics.jnp",
         "system._tables",

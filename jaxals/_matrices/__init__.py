@@ -1,6 +1,6 @@
 """The only layer that tells dense from sparse."""
 
-from jaxals._matrices.base import Matrix, add_at
+from jaxals._matrices.base import Matrix
 from jaxals._matrices.convert import as_matrix, as_system_data, common_dtype, is_sparse
 from jaxals._matrices.dense import Dense
 from jaxals._matrices.positive import Positive, as_positive, check_positive, covariance
@@ -9,7 +9,6 @@ __all__ = [
     "Dense",
     "Matrix",
     "Positive",
-    "add_at",
     "as_matrix",
     "as_positive",
     "as_system_data",

@@ -8,12 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxals._tools.arithmetic import clipped
-from jaxals._tools.derivatives import differentiated_as
-from jaxals._tools.in_place import scatter_is_slow
-from jaxals._tools.loops import put
-from jaxals._tools.meshes import varying
-from jaxals._tools.pytree import Number, PyTree, at
+from jaxals._backend.meshes import varying
+from jaxals._tools.pytree import Number, PyTree
 
 _BAND_ENTRIES = 2**17  # a band of rows should stay in cache
 
@@ -70,6 +66,11 @@ class Matrix(PyTree, abc.ABC):
     @property
     def row_length(self) -> Number:
         """The mean number of entries in a row."""
+        return self.shape[1]
+
+    @property
+    def longest_row(self) -> int:
+        """At least the number of entries in any row."""
         return self.shape[1]
 
     @abc.abstractmethod
@@ -166,59 +167,10 @@ class Matrix(PyTree, abc.ABC):
         """A diag(factors)."""
 
     @property
-    def room(self) -> tuple[int, ...]:
+    def capacity(self) -> tuple[int, ...]:
         """The sizes beside the shape for which code is compiled; the first is the storage's."""
         return ()
 
-    def with_room(self, room: tuple[int, ...]) -> Self:
-        """The same matrix, padded to a `room` that is nowhere smaller than its own."""
+    def with_capacity(self, capacity: tuple[int, ...]) -> Self:
+        """The same matrix, padded to a `capacity` that is nowhere smaller than its own."""
         return self
-
-    def eager(self) -> Self:
-        """The same matrix, but one whose `take` reads the entries at once."""
-        return self
-
-
-def add_at(x: jax.Array, indices: jax.Array, u: jax.Array) -> jax.Array:
-    """x with u added at the given indices. An index may be past the end if its u is zero."""
-    return (_add_in_turn if indices.size == 1 or scatter_is_slow() else _scatter)(x, indices, u)
-
-
-def clip_at(x: jax.Array, indices: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
-    """x with the entries at the given indices clipped. An index may be past the end."""
-    return (_clip_in_turn if scatter_is_slow() else _clip_together)(x, indices, lower, upper)
-
-
-def entries_at(v: jax.Array, indices: jax.Array) -> jax.Array:
-    """Entries of a vector, or one number that stands for them all. Past the end is the last."""
-    return v.at[indices].get(mode="clip", wrap_negative_indices=False) if v.ndim else v
-
-
-def _scatter(x: jax.Array, indices: jax.Array, u: jax.Array) -> jax.Array:
-    return x.at[indices].add(u, mode="drop", wrap_negative_indices=False)
-
-
-def _one_by_one(x: jax.Array, indices: jax.Array, u: jax.Array) -> jax.Array:
-    def add(j: int | jax.Array, x: jax.Array) -> jax.Array:
-        i = at(indices, j)
-        return put(x, i, at(x, i) + at(u, j))
-
-    return add(0, x) if len(u) == 1 else lax.fori_loop(0, len(u), add, x)
-
-
-def _clip_together(x: jax.Array, indices: jax.Array, *bounds: jax.Array) -> jax.Array:
-    found = (entries_at(a, indices) for a in (x, *bounds))
-    return x.at[indices].set(clipped(*found), mode="drop", wrap_negative_indices=False)
-
-
-def _clip_one_by_one(x: jax.Array, indices: jax.Array, *bounds: jax.Array) -> jax.Array:
-    def clip(j: jax.Array, x: jax.Array) -> jax.Array:
-        i = at(indices, j)
-        inside = clipped(*(at(a, i) if a.ndim else a for a in (x, *bounds)))
-        return put(x, i, inside)
-
-    return lax.fori_loop(0, len(indices), clip, x)
-
-
-_add_in_turn = differentiated_as(_scatter, _one_by_one)
-_clip_in_turn = differentiated_as(_clip_together, _clip_one_by_one)

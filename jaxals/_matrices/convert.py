@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
+from jaxals._backend.tracing import is_traced
 from jaxals._matrices.base import Matrix
 from jaxals._matrices.dense import Dense
 from jaxals._matrices.layout import compress
 from jaxals._matrices.sparse import Sparse
 from jaxals._matrices.unstored import is_unstored, unstored
 from jaxals._tools import checks
-from jaxals._tools.pytree import is_traced
 
 
 def _is_jax_sparse(A: Any) -> bool:

@@ -1,27 +1,35 @@
 """Dense matrices."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
+from jaxals._backend.derivatives import with_tangent_of
+from jaxals._backend.in_place import at, clipped
+from jaxals._backend.reductions import dots
 from jaxals._matrices.base import Matrix
-from jaxals._tools.arithmetic import clipped, long_sum, squared
-from jaxals._tools.pytree import at, static
+from jaxals._tools.arithmetic import squared
+
+
+class DenseRows(NamedTuple):
+    """The numbers of p rows, and a copy of them that only a derivative in A computes.
+
+    A loop is quickest if it reads each row in place. But the gradient for A is summed in place only
+    if the rows of many steps are copied at once, outside the loop.
+    """
+
+    indices: jax.Array
+    copied: jax.Array
 
 
 class Dense(Matrix):
-    """A matrix stored as one array.
-
-    `take` returns only the row numbers, since copying rows ahead of a loop costs more than reading
-    them in place. Derivatives prefer the copy: a read inside the loop adds a whole m x n
-    cotangent at every step.
-    """
+    """A matrix stored as one array."""
 
     dense: ClassVar[bool] = True
     array: jax.Array
-    copies: bool = static(default=False)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -59,41 +67,41 @@ class Dense(Matrix):
     def to_host(self) -> Any:
         return np.asarray(self.array)
 
-    def eager(self) -> Self:
-        return self.replace(copies=True)
+    def take(self, indices: jax.Array) -> DenseRows:
+        return DenseRows(indices, self.read(indices))
 
-    def take(self, indices: jax.Array) -> jax.Array:
-        return self.read(indices) if self.copies else indices
+    def dot(self, rows: DenseRows, x: jax.Array) -> jax.Array:
+        return product(self.array_of(rows), x)
 
-    def dot(self, rows: jax.Array, x: jax.Array) -> jax.Array:
-        R = self.array_of(rows)
-        return R @ x if len(R) > 1 else row_times(R[0], x)[None]
+    def add(self, rows: DenseRows, x: jax.Array, u: jax.Array) -> jax.Array:
+        return added(self.array_of(rows), x, u)
 
-    def add(self, rows: jax.Array, x: jax.Array, u: jax.Array) -> jax.Array:
-        R = self.array_of(rows).conj()
-        return x + (u @ R if len(R) > 1 else u[0] * R[0])
-
-    def gram(self, rows: jax.Array) -> jax.Array:
+    def gram(self, rows: DenseRows) -> jax.Array:
         R = self.array_of(rows)
         return R @ R.conj().T
 
-    def entries(self, rows: jax.Array, columns: jax.Array) -> jax.Array:
-        return rows[:, columns] if rows.ndim == 2 else self.array[rows[:, None], columns[None, :]]
+    def entries(self, rows: DenseRows, columns: jax.Array) -> jax.Array:
+        found = lax.stop_gradient(self.array)[rows.indices[:, None], columns[None, :]]
+        return with_tangent_of(found, rows.copied[:, columns])
 
-    def clip(self, rows: Any, x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+    def clip(self, rows: DenseRows, x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
         return clipped(x, lower, upper)
 
-    def array_of(self, rows: jax.Array) -> jax.Array:
+    def array_of(self, rows: DenseRows) -> jax.Array:
         """R, as an array."""
-        return rows if rows.ndim == 2 else self.read(rows)
+        A, indices = lax.stop_gradient(self), rows.indices
+        R = at(A.array, indices[0])[None] if indices.size == 1 else A.read(indices)
+        return with_tangent_of(R, rows.copied)
 
     def read(self, indices: jax.Array) -> jax.Array:
-        """The rows with the given numbers, as an array."""
-        if indices.size == 1:
-            return at(self.array, indices[0])[None]
         return self.array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def row_times(a: jax.Array, x: jax.Array) -> jax.Array:
-    """The sum of a * x."""
-    return long_sum(a * x)
+def product(R: jax.Array, x: jax.Array) -> jax.Array:
+    """R x, for a few rows R."""
+    return R @ x if len(R) > 1 else dots([(R[0], x)])[0][None]
+
+
+def added(R: jax.Array, x: jax.Array, u: jax.Array) -> jax.Array:
+    """x + R'u."""
+    return x + (u @ R.conj() if len(R) > 1 else u[0] * R[0].conj())

@@ -9,10 +9,11 @@ import numpy as np
 from jax import lax
 from numpy.typing import DTypeLike
 
+from jaxals._backend.meshes import varying
+from jaxals._backend.tracing import is_traced
 from jaxals._matrices.dense import Dense
 from jaxals._matrices.host import Bands, HostMatrix, Products, double
 from jaxals._tools import checks
-from jaxals._tools.meshes import varying
 from jaxals._tools.pytree import PyTree, as_pytree, static
 
 Function = Callable[[jax.Array], jax.Array]
@@ -173,7 +174,7 @@ class RowFunction:
                     f"{indices} ({error}). {_HOW}"
                 ) from error
             found = function(jnp.asarray(indices))
-        self.traced = isinstance(found, jax.core.Tracer)
+        self.traced = is_traced(found)
         self._in_jax = self.traceable and isinstance(found, jax.Array)
         rows = rows if self.traceable else checks.numbers("A", found)
         if rows.ndim != 2 or rows.shape[0] != len(indices) or rows.shape[1] == 0:

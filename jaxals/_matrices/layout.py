@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxals._tools.pytree import PyTree, is_traced, static
+from jaxals._backend.tracing import is_traced
+from jaxals._tools.pytree import PyTree, static
 
 _PIECE_COST = 12  # what one more turn of the loop over a row costs, counted in entries
 

@@ -9,10 +9,11 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
+from jaxals._backend.tracing import is_traced
 from jaxals._matrices.base import Matrix
 from jaxals._matrices.convert import as_matrix, is_sparse
 from jaxals._tools import checks
-from jaxals._tools.pytree import PyTree, derived, is_traced
+from jaxals._tools.pytree import PyTree, derived
 
 _FACTOR_LIMIT = 2048  # above this order, factoring A to check it would cost more than solving
 _FORMED_LIMIT = 256  # up to this order, an A that is not stored is written out to be checked

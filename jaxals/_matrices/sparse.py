@@ -9,12 +9,14 @@ import numpy as np
 import scipy.sparse
 from jax import lax
 
-from jaxals._matrices.base import Matrix, add_at, clip_at
+from jaxals._backend.batching import largest
+from jaxals._backend.derivatives import differentiated_as
+from jaxals._backend.in_place import add_at, at, clip_at, entries_at
+from jaxals._backend.tracing import is_traced
+from jaxals._matrices.base import Matrix
 from jaxals._matrices.layout import Layout, compress
 from jaxals._tools.arithmetic import squared
-from jaxals._tools.batching import largest
-from jaxals._tools.derivatives import differentiated_as
-from jaxals._tools.pytree import Number, at, is_traced, static
+from jaxals._tools.pytree import Number, static
 
 
 class Piece(NamedTuple):
@@ -90,21 +92,25 @@ class Sparse(Matrix):
         return (starts[-1] if is_traced(starts) else int(np.asarray(starts)[-1])) / self.shape[0]
 
     @property
-    def room(self) -> tuple[int, ...]:
+    def longest_row(self) -> int:
+        return self.layout.longest
+
+    @property
+    def capacity(self) -> tuple[int, ...]:
         width, longest = self.layout.width, self.layout.longest
         return len(self.values) - width - longest, width, longest
 
-    def with_room(self, room: tuple[int, ...]) -> "Sparse":
-        if room == self.room:
+    def with_capacity(self, capacity: tuple[int, ...]) -> "Sparse":
+        if capacity == self.capacity:
             return self
-        layout, more = self.layout, (0, sum(room) - len(self.values))
+        layout, more = self.layout, (0, sum(capacity) - len(self.values))
         values, rows, columns = (
             jax.device_put(np.pad(np.asarray(array), more, constant_values=fill))
             for array, fill in zip(
                 (self.values, layout.rows, layout.columns), (0, *self.shape), strict=True
             )
         )
-        return Sparse(values, Layout(rows, columns, layout.starts, *room[1:]), self.n)
+        return Sparse(values, Layout(rows, columns, layout.starts, *capacity[1:]), self.n)
 
     def diagonal(self) -> jax.Array:
         return self._sum_rows(jnp.where(self.layout.rows == self.layout.columns, self.values, 0))
@@ -124,7 +130,7 @@ class Sparse(Matrix):
 
     def dot(self, rows: SparseRows, x: jax.Array) -> jax.Array:
         def gather(piece: Piece, total: jax.Array, x: jax.Array) -> jax.Array:
-            return total + jnp.sum(piece.values * _read(x, piece.columns), axis=1)
+            return total + jnp.sum(piece.values * entries_at(x, piece.columns), axis=1)
 
         return self._fold(gather, rows, jnp.zeros(rows.start.shape, x.dtype), x)
 
@@ -171,20 +177,6 @@ class Sparse(Matrix):
 
         return self._fold(confine, rows, x, (lower, upper))
 
-    def piece(self, rows: SparseRows, j: jax.Array) -> Piece:
-        """Piece number j of the rows."""
-        return self._piece(rows.start, rows.length, j * self.layout.width, self.layout.width)
-
-    def later_pieces(self, turn: Callable[..., Any], rows: SparseRows, carry: Any) -> Any:
-        """Passes `carry` through `turn(j, piece, carry)` for every piece after the head."""
-        width = self.layout.width
-        if self.layout.longest <= width:
-            return carry
-        pieces = lax.div(largest(rows.length) + (width - 1), np.int32(width))
-        return lax.fori_loop(
-            np.int32(1), pieces, lambda j, carry: turn(j, self.piece(rows, j), carry), carry
-        )
-
     def _sum_rows(self, terms: jax.Array) -> jax.Array:
         return jax.ops.segment_sum(terms, self.layout.rows, self.shape[0], indices_are_sorted=True)
 
@@ -205,21 +197,22 @@ class Sparse(Matrix):
 
     def _fold(self, visit: Callable[..., Any], rows: SparseRows, carry: Any, operand: Any) -> Any:
         """Passes `carry` through `visit(piece, carry, operand)` for every piece of the rows."""
-        carry, whole = visit(rows.head, carry, operand), self.layout.longest <= self.layout.width
-        return carry if whole else self._fold_rest(visit, rows, carry, operand)
-
-    def _fold_rest(
-        self, visit: Callable[..., Any], rows: SparseRows, carry: Any, operand: Any
-    ) -> Any:
         width, longest = self.layout.width, self.layout.longest
 
         def by_pieces(A: Sparse, rows: SparseRows, carry: Any, operand: Any) -> Any:
-            return A.later_pieces(lambda _, piece, carry: visit(piece, carry, operand), rows, carry)
+            def turn(j: jax.Array, carry: Any) -> Any:
+                return visit(A._piece(rows.start, rows.length, j * width, width), carry, operand)
+
+            pieces = lax.div(largest(rows.length) + (width - 1), np.int32(width))
+            return lax.fori_loop(np.int32(1), pieces, turn, carry)
 
         # Reverse mode cannot pass through a loop of unknown length.
         def at_once(A: Sparse, rows: SparseRows, carry: Any, operand: Any) -> Any:
             return visit(A._piece(rows.start, rows.length, width, longest - width), carry, operand)
 
+        carry = visit(rows.head, carry, operand)
+        if longest <= width:
+            return carry
         return differentiated_as(at_once, by_pieces)(self, rows, carry, operand)
 
 

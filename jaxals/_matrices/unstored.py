@@ -8,13 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxals._backend.batching import with_vmap
+from jaxals._backend.callback import call_on_host
+from jaxals._backend.in_place import clipped
+from jaxals._backend.tracing import is_traced
 from jaxals._matrices import functions
 from jaxals._matrices.base import Matrix
-from jaxals._matrices.dense import Dense
+from jaxals._matrices.dense import Dense, added, product
 from jaxals._matrices.functions import LinearFunction, RowFunction
-from jaxals._tools.arithmetic import clipped, squared
-from jaxals._tools.callback import call_on_host
-from jaxals._tools.pytree import is_traced, static
+from jaxals._tools.arithmetic import squared
+from jaxals._tools.pytree import static
 
 _PROBES = 8
 
@@ -40,10 +43,10 @@ class Unstored(Matrix):
         return self.read(indices)
 
     def dot(self, rows: jax.Array, x: jax.Array) -> jax.Array:
-        return Dense(rows).dot(rows, x)
+        return product(rows, x)
 
     def add(self, rows: jax.Array, x: jax.Array, u: jax.Array) -> jax.Array:
-        return Dense(rows).add(rows, x, u)
+        return added(rows, x, u)
 
     def gram(self, rows: jax.Array) -> jax.Array:
         return rows @ rows.conj().T
@@ -136,8 +139,8 @@ class Applied(Unstored):
         return squared(self @ jnp.asarray(probes, self.kind)).mean(axis=1)
 
 
-def _by_columns(product: Callable[[jax.Array], jax.Array], V: jax.Array) -> jax.Array:
-    return product(V) if V.ndim == 1 else jax.vmap(product, 1, 1)(V)
+def _by_columns(times: Callable[[jax.Array], jax.Array], V: jax.Array) -> jax.Array:
+    return times(V) if V.ndim == 1 else jax.vmap(times, 1, 1)(V)
 
 
 def is_unstored(A: Any) -> bool:
@@ -189,13 +192,12 @@ def _one_adjoint(A: LinearFunction, y: jax.Array) -> jax.Array:
 def _on_host(function: Callable[[np.ndarray], Any], length: int, dtype: np.dtype) -> Any:
     """A NumPy function of a batch as a JAX function of one item. A whole `vmap` is one call."""
 
-    @jax.custom_batching.custom_vmap
-    def of_batch(items: jax.Array) -> jax.Array:
+    def called(items: jax.Array) -> jax.Array:
         result = jax.ShapeDtypeStruct((len(items), length), dtype)
         return call_on_host(lambda items: np.asarray(function(np.array(items))), result, items)
 
-    @of_batch.def_vmap
-    def flattened(size: int, _: Any, items: jax.Array) -> tuple[jax.Array, bool]:
-        return of_batch(items.reshape(-1, *items.shape[2:])).reshape(size, -1, length), True
+    def flattened(size: int, _: Any, items: jax.Array) -> jax.Array:
+        return of_batch(items.reshape(-1, *items.shape[2:])).reshape(size, -1, length)
 
+    of_batch = with_vmap(called, flattened)
     return jax.tree_util.Partial(lambda item: of_batch(item[None])[0])

@@ -1,26 +1,24 @@
 """Many steps as one compiled loop."""
 
-from jaxals._run.api import (
-    check_run,
-    checked_record,
-    first_failure,
-    run,
-    started,
-    warn_unless_finite,
-)
-from jaxals._run.chunks import Iteration, Runner
-from jaxals._run.planned import found_once, has_own_step, runner_of
+from jaxals._run.api import check_run, checked_record, run, started
+from jaxals._run.choice import code_of, loop_for
+from jaxals._run.explanation import explain
+from jaxals._run.failures import first_failure, warn_of_runaways, warn_unless_finite
+from jaxals._run.loop import Iteration, Loop, Record, has_own_step
 
 __all__ = [
     "Iteration",
-    "Runner",
+    "Loop",
+    "Record",
     "check_run",
     "checked_record",
+    "code_of",
+    "explain",
     "first_failure",
-    "found_once",
     "has_own_step",
+    "loop_for",
     "run",
-    "runner_of",
     "started",
+    "warn_of_runaways",
     "warn_unless_finite",
 ]

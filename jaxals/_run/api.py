@@ -2,18 +2,18 @@
 
 import functools
 import inspect
-from collections.abc import Callable
 
 import jax
 import numpy as np
 
-from jaxals._run import any_length
-from jaxals._run.chunks import Iteration
-from jaxals._run.planned import has_own_step, runner_of
-from jaxals._run.runaway import warn_of_runaways
+from jaxals._backend.tracing import is_transforming
+from jaxals._run import driver
+from jaxals._run.choice import code_of, loop_for
+from jaxals._run.failures import warn_of_runaways, warn_unless_finite
+from jaxals._run.loop import Iteration, Loop, Record, has_own_step
 from jaxals._tools import blas, checks
 from jaxals._tools.entry import entry
-from jaxals._tools.pytree import Tree, as_pytree, is_traced
+from jaxals._tools.pytree import Tree, as_pytree, nbytes, on_the_host
 from jaxals.methods import Update
 from jaxals.methods._fit import check_fit, watch_rho
 from jaxals.methods._method import Method
@@ -21,7 +21,8 @@ from jaxals.methods._state import State
 from jaxals.sketches import System
 from jaxals.sketches._system import check_system
 
-Record = Callable[[System, State], Tree]
+_RECORD_BYTES = 2**18  # one call with traced steps has space for so many bytes of records,
+_RECORDS = 8  # and for at least so many records
 
 
 @entry
@@ -32,6 +33,8 @@ def run(
     steps: int,
     every: int = 1,
     record: Record | None = None,
+    *,
+    shortcuts: bool = True,
 ) -> tuple[State, Tree]:
     """Takes `steps` steps: the trajectory of `lax.scan` over `method.step`, up to rounding.
 
@@ -46,6 +49,7 @@ def run(
         steps: How many steps to take.
         every: The steps between two records.
         record: A function of (system, state) that returns any pytree; see `jaxals.metrics`.
+        shortcuts: False calls `method.step` itself for each step. `explain` shows what True does.
 
     Returns:
         The last state, and the records after 0, `every`, 2 `every`, ... steps, stacked along a
@@ -55,12 +59,14 @@ def run(
     steps, every = checks.integer("steps", steps, least=0), checks.integer("every", every)
     record = checked_record(record, steps, every)
     if isinstance(method, Method) and not has_own_step(method):
-        state = watch_rho(method, state)
+        state = watch_rho(method, method.update, state)
     with blas.one_thread(system.factors_at_each_step):
-        given = method, system, state, record, steps, every
-        # Without jit there is no compile to save, and planning a whole chunk would be slow.
-        shared = not jax.config.values["jax_disable_jit"] and any_length.applies(*given)
-        last, history = (any_length.run if shared else _run)(*given)
+        code, apart = code_of(method, system, record, state), None if record is None else every
+        loop = loop_for(method, system, steps, apart, shortcuts=shortcuts, code=code)
+        drive = (
+            _with_traced_steps if _can_trace_steps(loop, state, record, steps, every) else _at_once
+        )
+        last, history = drive(loop, state, record, steps, apart or 1)
         warn_unless_finite(last)
     if isinstance(state, State):
         warn_of_runaways([(system, state.x, last.x)])
@@ -68,10 +74,57 @@ def run(
 
 
 @functools.partial(jax.jit, static_argnames=("steps", "every"))
-def _run(
-    method: Iteration, system: System, state: State, record: Record | None, steps: int, every: int
+def _at_once(
+    loop: Loop, state: State, record: Record | None, steps: int, every: int
 ) -> tuple[State, Tree]:
-    return runner_of(method, system, steps).trajectory(state, steps, every, record)
+    return driver.trajectory(loop, state, steps, every, record)
+
+
+def _can_trace_steps(
+    loop: Loop, state: State, record: Record | None, steps: int, every: int
+) -> bool:
+    """Whether the run can be cut into calls, each of which records the state where it starts."""
+    if is_transforming() or steps == 0 or jax.config.values["jax_disable_jit"]:
+        return False
+    if record is None:
+        return True
+    leaves = jax.tree.leaves((loop, state, record))
+    if not all(getattr(leaf, "is_fully_addressable", True) for leaf in leaves):
+        return False
+    return every <= driver.MOST_STEPS and not _recorded.trace(loop, state, record).jaxpr.effects
+
+
+def _with_traced_steps(
+    loop: Loop, state: State, record: Record | None, steps: int, every: int
+) -> tuple[State, Tree]:
+    """The run as calls of one compiled program, which serves every number of steps."""
+    most, capacity, histories, used = driver.MOST_STEPS // every * every, 0, [], []
+    if record is not None:
+        size = nbytes(_recorded.eval_shape(loop, state, record))
+        capacity = max(_RECORDS, _RECORD_BYTES // max(1, size))
+        most = min(most, capacity * every)
+    for done in range(0, steps, most):
+        count = min(most, steps - done)
+        state, history = _call(loop, state, record, np.int32(count), every, capacity)
+        histories.append(history)
+        used.append(slice(int(done > 0), count // every + 1))
+
+    def joined(*parts: np.ndarray) -> np.ndarray:
+        return np.concatenate([part[rows] for part, rows in zip(parts, used, strict=True)])
+
+    return state, jax.tree.map(functools.partial(on_the_host, joined), *histories)
+
+
+@functools.partial(jax.jit, static_argnames=("every", "capacity"))
+def _call(
+    loop: Loop, state: State, record: Record | None, steps: jax.Array, every: int, capacity: int
+) -> tuple[State, Tree]:
+    return driver.trajectory(loop, state, steps, every, record, capacity)
+
+
+@jax.jit
+def _recorded(loop: Loop, state: State, record: Record) -> Tree:
+    return record(loop.system, state)
 
 
 def check_run(method: object, system: System | None = None, *states: State) -> None:
@@ -91,7 +144,7 @@ def check_run(method: object, system: System | None = None, *states: State) -> N
     if system is not None:
         check_system(system)
         if isinstance(method, Method):
-            check_fit(method, system, *() if has_own_step(method) else states)
+            check_fit(method, method.update, system, *() if has_own_step(method) else states)
 
 
 def started(method: Iteration, system: System, key: jax.Array, **start: Tree) -> State:
@@ -111,37 +164,3 @@ def checked_record(record: Record | None, steps: int, every: int) -> Record | No
     if getattr(record, "__module__", None) == "jaxals.metrics" and inspect.isfunction(record):
         raise TypeError(f"record must be a metric, so call metrics.{record.__name__}(...) first")
     return as_pytree(record)
-
-
-def _failures(states: Tree, batch: tuple[int, ...] = ()) -> tuple[np.ndarray, np.ndarray]:
-    """For each state of a batch: whether its x is not finite, and whether its rho is negative."""
-
-    def anywhere(flags: list[np.ndarray]) -> np.ndarray:
-        return np.any([np.zeros(batch, bool), *(f.reshape(*batch, -1).any(-1) for f in flags)], 0)
-
-    x, rho = (jax.tree.leaves(getattr(states, name, None)) for name in ("x", "rho"))
-    return anywhere([~np.isfinite(a) for a in x]), anywhere([np.asarray(a) < 0 for a in rho])
-
-
-def first_failure(states: Tree, axes: int) -> State | None:
-    """The first state that has failed, in a batch on the host with so many leading axes."""
-    wrong = np.argwhere(np.logical_or(*_failures(states, jax.tree.leaves(states)[0].shape[:axes])))
-    return jax.tree.map(lambda leaf: np.array(leaf[*wrong[0]]), states) if len(wrong) else None
-
-
-def warn_unless_finite(state: State) -> None:
-    """Reports a run that has failed, where its values can be seen."""
-    seen = jax.tree.leaves([getattr(state, name, None) for name in ("x", "rho")])
-    if is_traced(seen) or not all(getattr(a, "is_fully_addressable", True) for a in seen):
-        return
-    diverged, negative = _failures(state)
-    if diverged:
-        checks.warn(
-            "x is not finite: the iteration diverged or met NaN. Check the update, the momentum, "
-            "the schedule, any data built under jit, that a sampler's indices are below q, and "
-            "that A suits the family. On a nonlinear system, check that f and its gradient are "
-            "finite, and try a smaller rho or a nearer start.",
-            RuntimeWarning,
-        )
-    elif negative:
-        checks.warn("the schedule made rho negative, which counts as 0", RuntimeWarning)

@@ -1,167 +1,166 @@
-"""Kaczmarz on dense rows, several steps at a time through their Gram matrix K = R R'.
+"""Several steps on dense rows, coordinates or columns at a time, through their Gram matrix K.
 
-Step j of a group has the residual r_j - sum_{l<j} K_jl u_l, where r = Rx - b is taken at the
-group's first iterate. So one pass over the rows gives r and K, a short recurrence gives every u,
-and a second pass moves x. This is exact. It gains by fetching several rows from memory at once.
+Step j of a group has the residual r_j - sum_{l<j} K_jl u_l, where r is taken at the group's first
+iterate. So one pass over the lines gives r and K, a short recurrence gives every u, and a second
+pass moves x. This is exact. It gains by fetching several lines from memory at once.
 
-The recurrence is the update's own `step`, on an x that is never formed.
+Its condition is that each sketch is one dense line, and that the step is `reduced` with no memory.
 """
 
-import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxals._backend.in_place import add_at, at, put
+from jaxals._backend.reductions import dots
+from jaxals._backend.residuals import saved
 from jaxals._matrices import Dense
-from jaxals._run.plan import Plan, Rule, opening, succeeds
-from jaxals._tools.derivatives import differentiated_as
-from jaxals._tools.loops import Count, fold, parts
-from jaxals._tools.pytree import Tree, at
-from jaxals.methods._method import Clock, Method
-from jaxals.methods._sketch import Prepared, prepare
-from jaxals.methods._unformed import GivenSketch, Unformed
+from jaxals._run.planned import Place, Planned, first_step, scan_steps
+from jaxals._run.reduced import Irreducible, Small, reduced_step
+from jaxals._tools import loops
+from jaxals._tools.loops import Count
+from jaxals.methods._kept import KeptVector
+from jaxals.methods._method import Method
+from jaxals.methods._state import Iterate
+from jaxals.methods._step import Plan, Stepper
 from jaxals.sketches import System
+from jaxals.sketches._columns import Columns
+from jaxals.sketches._coordinates import Coordinates
+from jaxals.sketches._lines import Lines, Pick
+from jaxals.sketches._rows import Inequalities, Rows
+
+_SIZE = 4
+LONG = 256  # the entries from which a line counts as long
+
+Arrays = tuple[jax.Array, jax.Array]
+SmallStep = Callable[[jax.Array, Plan, jax.Array], Arrays]
 
 
-class Steps(NamedTuple):
-    """For each step: its row's b, its sketch and its clock. `live` is False on padding."""
+class Grouped(Planned):
+    """One run on long rows, in groups of four steps."""
 
-    b: jax.Array
-    sketch: Prepared
-    clock: Clock
-    live: jax.Array | None
+    name: ClassVar[str] = "grouped"
+    shortest_interval: ClassVar[int] = 2 * _SIZE
+    pays: ClassVar[Place] = "outside a transformation"  # a gradient would only compile for longer
 
-    def take(self, rule: Rule, r: jax.Array, z: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """From the numbers r and z of one step, z+ and the u with x+ = x - u a'."""
-        x: Tree = Unformed(rule.system.A.shape[1:], r.dtype, of_x=1)
-        sketch = GivenSketch(rule.system, rule.sampler, *self.sketch, r=r[None], by_g=None)
-        moved: Tree = rule.update.step(sketch, rule.state((x, z[None], {}), self.clock))
-        after, u = moved.z[0], moved.x.expecting(of_x=1, p=1)[1][0]
-        if self.live is None:
-            return after, u
-        return jnp.where(self.live, after, z), jnp.where(self.live, u, 0)
+    @classmethod
+    def why_not(cls, method: Method, system: System) -> str | None:
+        if reason := why_not_in_groups(method, system):
+            return reason
+        gains = isinstance(system, Rows) and line_length(system) >= LONG
+        return None if gains else f"one run gains only on rows of {LONG} entries or more"
 
-
-def applies(method: Method, system: System) -> bool:
-    """Whether the sketches are dense rows, and the update has no memory and never looks into x."""
-
-    def attempt(method: Method, system: System) -> Tree:
-        rule, (_, z, memory), plan, sketch = opening(method, system)
-        return None if memory else Steps(z[0], sketch, plan.clock, None).take(rule, z[0], z[0])
-
-    return system.dense_rows is not None and succeeds(attempt, method, system)
+    def steps(self, stepper: Stepper, iterate: Iterate, plans: Plan, count: Count) -> Iterate:
+        return in_groups(self.system, partial(small_step, stepper), _SIZE, iterate, plans, count)
 
 
-def pays(system: System, steps: int) -> bool:
-    """Whether grouping these steps makes them quicker."""
-    return steps >= 8 and system.A.shape[1] >= 64
+def why_not_in_groups(method: Method, system: System) -> str | None:
+    """Why the steps cannot be taken in groups, if they cannot."""
+    if type(system) not in (Rows, Inequalities, Coordinates, Columns):
+        return "the family is not the built-in rows, inequalities, coordinates or columns"
+    if system.p > 1 or system.q is None or not system.A.dense:
+        return "a sketch is not one line of a dense A"
+    if method.sampler.is_adaptive:
+        return "the sampler looks at x"
+    stepper, iterate, plan = first_step(method, system)
+    if iterate.memory.keys() - set(KeptVector.owns if system.keeps_vector else ()):
+        return "the state has a memory"
+    try:
+        small_step(stepper, iterate.z, plan, iterate.z)
+    except Irreducible as reason:
+        return str(reason)
+    return None
 
 
-def in_groups(system: System, plan: Plan, taken: Count = None) -> Steps:
-    """The steps, as arrays with one row for each group. Only the first `taken` are live."""
-    size, count = 2 if _folds(system.A.shape[1]) else 4, len(plan.d)
-    sketches = jax.vmap(functools.partial(prepare, system))(plan.drawn, plan.d)
-    steps = Steps(sketches.selected.b[:, 0], sketches._replace(selected=None), plan.clock, None)
-    if (padding := -count % size) or taken is not None:
-        steps = jax.tree.map(lambda a: jnp.pad(a, (0, padding), mode="edge"), steps)
-        steps = steps._replace(
-            live=jnp.arange(count + padding) < (count if taken is None else taken)
-        )
-    return jax.tree.map(lambda a: a.reshape(-1, size), steps)
+def line_length(system: System) -> int:
+    """The entries of one line."""
+    return system.A.shape[0 if isinstance(system, Columns) else 1]
 
 
-def _folds(n: int) -> bool:
-    """From JAX 0.12 a joint reduction is not vectorised, and so pays only on long rows."""
-    return jax.__version_info__ >= (0, 12) and n < 160
+def small_step(stepper: Stepper, z: jax.Array, plan: Plan, r: jax.Array) -> Arrays:
+    """From the z and r of one step, z+ and u."""
+    update = stepper.update.inner if isinstance(stepper.update, KeptVector) else stepper.update
+    small, move = reduced_step(stepper._replace(update=update), None, Small(z, {}), plan, r, r)
+    return small.z, plan.selected.masked(move.u)
 
 
-def alone(rule: Rule, x: jax.Array, z: jax.Array, groups: Steps, count: Count = None) -> Tree:
-    """One trajectory. Returns the last x and z, and without a count the (r, z+) of every step."""
+def in_groups(
+    system: System, step: SmallStep, size: int, iterate: Iterate, plans: Plan, count: Count
+) -> Iterate:
+    """Takes the steps, `size` at a time. The iterate may have a last axis over several runs."""
+    assert isinstance(system, Lines)
+    length = len(plans.d)
+    if padding := -length % size:
+        plans = jax.tree.map(lambda a: jnp.concatenate([a, *[a[-1:]] * padding]), plans)
+    wanted = jnp.arange(length + padding, dtype=jnp.int32) < (length if count is None else count)
+    groups = jax.tree.map(lambda a: a.reshape(-1, size, *a.shape[1:]), (plans, wanted))
 
-    def take(
-        rule: Rule, read: Callable[..., jax.Array], carry: Tree, rows: Tree, now: Steps
-    ) -> Tree:
-        def step(z: jax.Array, r: jax.Array, now: Steps) -> Tree:
-            z, u = now.take(rule, r, z)
-            return z, u, (r, z)
+    def recurrence(
+        carry: Arrays, given: tuple[jax.Array, jax.Array, Plan, jax.Array]
+    ) -> tuple[Arrays, None]:
+        # Entry j of U holds the r of step j until that is taken, and then its u.
+        (U, z), (j, column_of_K, plan, is_wanted) = carry, given
+        z_after, u = step(z, plan, at(U, j)[None])
+        u = jnp.where(is_wanted, u[0], 0)
+        return (put(U - _outer(column_of_K, u), j, u), jnp.where(is_wanted, z_after, z)), None
 
-        return group(step, [read(row) for row in rows], carry, now.b, now)[:2]
+    def group(iterate: Iterate, given: tuple[Plan, jax.Array]) -> tuple[Iterate, None]:
+        picks, places = given[0].selected, jnp.arange(size, dtype=jnp.int32)
+        r, K = _products(system, picks, iterate)
+        r = saved(r, system.A)
+        each = places, jnp.tril(K, -1).T, *given
+        (U, z), _ = lax.scan(recurrence, (r, iterate.z), each, unroll=r.ndim == 1)
+        return _moved(system, picks, U, iterate._replace(z=z)), None
 
-    A, rows = rule.system.A.to_dense(), groups.sketch.index
-    if count is None:
-        (x, z), notes = scan_rows(take, rule, A, (x, z), rows, groups)
+    return scan_steps(group, iterate, groups, loops.parts(count, size))[0]
+
+
+def _products(system: Lines, picks: Pick, iterate: Iterate) -> Arrays:
+    """r for each line at this iterate, and K below its diagonal."""
+    V = iterate.memory["kept"] if isinstance(system, Columns) else iterate.x
+    A, size = _matrix(system), len(picks.indices)
+    block = jax.tree.map(lambda leaf: leaf[:, 0], picks.rows)  # the lines as one sketch
+    R = [A.array_of(at(picks.rows, j))[0] for j in range(size)]
+    along_lines, few = not isinstance(system, Coordinates), size <= _SIZE
+    lower = [(j, l) for j in range(size) for l in range(j) if along_lines and few]
+    pairs = [(R[j], R[l].conj()) for j, l in lower]
+    if V.ndim == 1:
+        found = dots([(a, V) for a in R] + pairs)
+        RV, below = jnp.stack(found[:size]), found[size:]
+    elif few:  # a call of a matrix product would take longer than the product
+        RV, below = lax.map(lambda rows: A.array_of(rows)[0] @ V, picks.rows), dots(pairs)
     else:
-        read, used = functools.partial(at, A), parts(count, rows.shape[1])
-        (x, z), notes = fold(lambda c, now: take(rule, read, c, *now), (x, z), (rows, groups), used)
-    # Under `vmap`, z must be batched whenever its derivative is, even if the update sets it to 0.
-    return x, jnp.where(False, x[0], z), notes
+        RV = A.dot(block, V)
+    if not along_lines:  # a move along coordinate l changes r_j by A_jl
+        K = A.entries(block, picks.indices[:, 0])
+    elif few:
+        entries = dict(zip(lower, below, strict=True))
+        K = jnp.array([[entries.get((j, l), 0) for l in range(size)] for j in range(size)], V.dtype)
+    else:
+        K = A.gram(block)
+    return RV - picks.b.reshape(-1, *[1] * (V.ndim - 1)), K
 
 
-def scan_rows(body: Callable[..., Tree], shared: Tree, A: jax.Array, *loop: Tree) -> Tree:
-    """`lax.scan` of body(shared, read, carry, rows, given), in which read(row) is that row of A.
-
-    Rows are read in place. Derivatives copy them first, or each read would add an m x n cotangent.
-    """
-
-    def scan(shared: Tree, read: Callable[..., Tree], carry: Tree, *steps: Tree) -> Tree:
-        return lax.scan(lambda carry, now: body(shared, read, carry, *now), carry, steps)
-
-    def copied(shared: Tree, A: jax.Array, carry: Tree, rows: jax.Array, given: Tree) -> Tree:
-        return scan(shared, lambda row: row, carry, Dense(A).read(rows), given)
-
-    def in_place(shared: Tree, A: jax.Array, *loop: Tree) -> Tree:
-        return scan(shared, functools.partial(at, A), *loop)
-
-    # JAX drops a custom derivative when it splits an enclosing loop, but not inside a checkpoint.
-    return jax.checkpoint(differentiated_as(copied, in_place), prevent_cse=False)(shared, A, *loop)
+def _moved(system: Lines, picks: Pick, U: jax.Array, iterate: Iterate) -> Iterate:
+    """The iterate after every move. XLA makes one pass of those along the lines."""
+    R = [_matrix(system).array_of(at(picks.rows, j))[0] for j in range(len(U))]
+    along = sum(_outer(a.conj(), u) for a, u in zip(R, U, strict=True))
+    if isinstance(system, Rows):
+        return iterate._replace(x=iterate.x - along)
+    x, _ = lax.scan(lambda x, one: (add_at(x, *one), None), iterate.x, (picks.indices, -U[:, None]))
+    kept = {"kept": iterate.memory["kept"] - along} if isinstance(system, Columns) else {}
+    return iterate._replace(x=x, memory=iterate.memory | kept)
 
 
-def group(
-    step: Callable[..., Tree],
-    R: list[jax.Array],
-    carry: tuple[jax.Array, jax.Array],
-    b: jax.Array | None,
-    given: Tree,
-    ahead: Tree = None,
-) -> Tree:
-    """For each row a: z, move, note = step(z, a x - b, given), then x -= move a'.
-
-    Returns (x, z), the notes, and the sum of `ahead`, a vector that is read along with the rows.
-    """
-    x, z = carry
-    Rx, K, total = _products(R, x, ahead)
-    moves: list[jax.Array] = []
-    notes = []
-    for j in range(len(R)):
-        r = Rx[j] if b is None else Rx[j] - b[j]
-        z, move, note = step(z, r - sum(K[j, l] * m for l, m in enumerate(moves)), at(given, j))
-        moves.append(move)
-        notes.append(note)
-    x -= sum(move * a.conj() for move, a in zip(moves, R, strict=True))
-    return (x, z), jax.tree.map(lambda *each: jnp.stack(each), *notes), total
+def _matrix(system: Lines) -> Dense:
+    lines = system._lines
+    assert isinstance(lines, Dense)
+    return lines
 
 
-def _terms(R: list[jax.Array], x: jax.Array, ahead: Tree) -> Tree:
-    """What sums to R x, to the lower triangle of K, and to the sum of `ahead`."""
-    pairs = [(j, l) for j in range(len(R)) for l in range(j)]
-    return [a * x for a in R], {(j, l): R[j] * R[l].conj() for j, l in pairs}, ahead
-
-
-def _in_one_pass(R: list[jax.Array], x: jax.Array, ahead: Tree) -> Tree:
-    # A higher derivative can reach this, and JAX's rule for a joint reduction fails unless every
-    # term moves. This ties each row to x, and XLA folds it away.
-    R, ahead = jax.tree.map(lambda a: jnp.where(False, x, a), (R, ahead))
-    terms = _terms(R, x, ahead)
-    if _folds(len(x)):
-        (flat, tree), part = jax.tree.flatten(terms), len(x) // 4
-        folds = jnp.stack([sum(t[j * part : (j + 1) * part] for j in range(4)) for t in flat])
-        sums = zip(folds.sum(axis=1), flat, strict=True)
-        return jax.tree.unflatten(tree, [total + t[4 * part :].sum() for total, t in sums])
-    zeros = jax.tree.map(lambda _: jnp.zeros((), x.dtype), terms)
-    return lax.reduce(terms, zeros, lambda a, b: jax.tree.map(lax.add, a, b), (0,))
-
-
-_products = differentiated_as(lambda *given: jax.tree.map(jnp.sum, _terms(*given)), _in_one_pass)
+def _outer(a: jax.Array, u: jax.Array) -> jax.Array:
+    return a[:, None] * u[None] if u.ndim else a * u

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 
+from jaxals._backend.tracing import is_traced
 from jaxals._run import check_run
 from jaxals._solve.driver import drive
 from jaxals._solve.request import Request
@@ -114,7 +115,7 @@ def _request(
             "sketch must be a function (A, b) -> system, such as sketches.rows; "
             f"got {type(sketch).__name__}"
         )
-    if max_steps is not None and not isinstance(max_steps, jax.core.Tracer):
+    if max_steps is not None and not is_traced(max_steps):
         most = 2**62 if checks.x64() else 2**30
         max_steps = min(checks.integer("max_steps", max_steps, least=0), most)
     return Request(

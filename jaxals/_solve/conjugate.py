@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxals._tools.meshes import varying
+from jaxals._backend.meshes import varying
 
 Vectors = TypeVar("Vectors", np.ndarray, jax.Array)
 Array = np.ndarray | jax.Array

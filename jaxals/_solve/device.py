@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxals._backend.callback import call_on_host
+from jaxals._backend.meshes import varying
 from jaxals._matrices import Dense, Matrix
 from jaxals._matrices.functions import LinearFunction
 from jaxals._solve import choice
@@ -18,9 +20,7 @@ from jaxals._solve.refinement import STABLE, rank_cutoff
 from jaxals._solve.request import Request
 from jaxals._solve.result import DEFAULT_RTOL, USEFUL, Answer, status_codes
 from jaxals._solve.tolerance import norms
-from jaxals._tools.callback import call_on_host
 from jaxals._tools.entry import numpy_rules
-from jaxals._tools.meshes import varying
 
 Map = Callable[[jax.Array], jax.Array]
 

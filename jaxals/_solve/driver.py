@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxals._backend.derivatives import partial_jvp, with_jvp
 from jaxals._matrices import Matrix
 from jaxals._matrices.host import norms
 from jaxals._solve import automatic, choice, implicit, inputs, manual, traced
@@ -18,7 +19,6 @@ from jaxals._solve.refinement import ratio
 from jaxals._solve.request import Request
 from jaxals._solve.result import MISLEADING, Answer, Solution, Status
 from jaxals._tools import blas
-from jaxals._tools.derivatives import partial_jvp, with_jvp
 from jaxals._tools.entry import numpy_rules
 from jaxals._tools.progress import Progress, reporter
 

@@ -16,14 +16,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxals._backend.meshes import varying
+from jaxals._backend.tracing import is_traced
 from jaxals._matrices import Matrix
 from jaxals._matrices.functions import LinearFunction
 from jaxals._solve import traced
 from jaxals._solve.device import Map, View
 from jaxals._solve.request import Request
 from jaxals._solve.result import USEFUL, Answer
-from jaxals._tools.meshes import varying
-from jaxals._tools.pytree import is_traced
 
 Pair = tuple[jax.Array, jax.Array]
 

@@ -9,11 +9,12 @@ import numpy as np
 import scipy.sparse
 
 from jaxals import _matrices
+from jaxals._backend.tracing import is_traced
 from jaxals._matrices import Matrix, functions
 from jaxals._matrices.functions import LinearFunction, RowFunction
 from jaxals._matrices.host import COPY_ENTRIES, Array, Compressed, Entries, HostMatrix, double
 from jaxals._tools import checks
-from jaxals._tools.pytree import PyTree, is_traced, static
+from jaxals._tools.pytree import PyTree, static
 
 _CHECKED_WHOLE = 1024  # the largest order of a dense A that is proved positive definite
 _SAMPLE = 64  # the rows and columns that stand for a larger one

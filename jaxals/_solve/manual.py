@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 
 from jaxals import sketches
+from jaxals._backend.batching import largest
+from jaxals._backend.meshes import varying
+from jaxals._backend.tracing import is_traced
 from jaxals._matrices import Matrix
-from jaxals._run import Runner, check_run, counted, found_once, started
+from jaxals._run import Loop, check_run, code_of, driver, loop_for, started
 from jaxals._solve import stalls
 from jaxals._solve.request import Request
 from jaxals._solve.result import DEFAULT_RTOL, Answer
 from jaxals._solve.stalls import Verdict
 from jaxals._solve.tolerance import Tolerance, with_target
-from jaxals._tools.batching import largest
-from jaxals._tools.meshes import varying
-from jaxals._tools.pytree import is_traced
 from jaxals.methods import sp
 from jaxals.methods._method import Method
 from jaxals.methods._state import State
@@ -90,8 +90,9 @@ def solve(
         least = -(-max(A.shape) // system.p) if system.q is not None else 32
         limit: Any = min(2**30, max(10**7 // system.p, 10**4 * least))
         limit = limit if request.max_steps is None else request.max_steps
+        loop = loop_for(method, system, 2**30, code=code_of(method, system))
         verdict = stalls.rounds(
-            functools.partial(_round, found_once(method, system, 2**30), own, least, limit),
+            functools.partial(_round, loop, own, least, limit),
             stalls.opening(own, start.x[None], first, limit),
             state,
             lambda verdict: report(verdict.value.item() / verdict.first.item()),
@@ -125,7 +126,7 @@ def _answer(verdicts: list[Verdict]) -> Answer:
 
 @jax.jit
 def _round(
-    runner: Runner, tolerance: Tolerance, least: Any, limit: Any, verdict: Verdict, state: State
+    loop: Loop, tolerance: Tolerance, least: Any, limit: Any, verdict: Verdict, state: State
 ) -> tuple[Verdict, State]:
     """Takes an eighth more steps than so far, which bounds both the checks and the overshoot."""
     wanted = jnp.maximum(least, verdict.clock // 8)
@@ -133,6 +134,6 @@ def _round(
     wanted = jnp.maximum(wanted, jnp.minimum(verdict.clock, 8 * _CHUNK))
     wanted = jnp.where(wanted > _CHUNK, wanted // _CHUNK * _CHUNK, wanted)
     steps = largest(jnp.minimum(wanted, limit - verdict.clock))
-    state = counted.advance(runner, state, steps)
-    x = state.x if getattr(runner.method, "average", None) is None else state.x_mean
+    state = driver.advance(loop, state, steps)
+    x = state.x if getattr(loop.method, "average", None) is None else state.x_mean
     return stalls.judged(verdict, tolerance, x[None], steps, limit), state

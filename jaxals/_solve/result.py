@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxals._tools.pytree import PyTree, is_traced, static
+from jaxals._backend.tracing import is_traced
+from jaxals._tools.pytree import PyTree, static
 
 DEFAULT_RTOL = 1e-5  # where a residual has to be judged, and the user gave no tolerance
 USEFUL = 1e-3  # the relative error in x that a solver works for, whatever the tolerance

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxals._backend.batching import largest
+from jaxals._backend.meshes import varying
+from jaxals._backend.tracing import is_traced
 from jaxals._solve.result import Status
 from jaxals._solve.tolerance import Tolerance, norms
-from jaxals._tools.batching import largest
-from jaxals._tools.meshes import varying
-from jaxals._tools.pytree import is_traced
 
 Carry = TypeVar("Carry")
 

@@ -8,6 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxals._backend.batching import with_vmap
+from jaxals._backend.callback import call_on_host
+from jaxals._backend.in_place import at
 from jaxals._matrices import Dense, Matrix
 from jaxals._matrices.functions import LinearFunction
 from jaxals._matrices.host import HostMatrix, NotFiniteError
@@ -19,9 +22,8 @@ from jaxals._solve.factored import tall_form
 from jaxals._solve.inputs import OnHost, Operand, on_host
 from jaxals._solve.request import Request
 from jaxals._solve.result import Answer, Status
-from jaxals._tools.callback import call_on_host
 from jaxals._tools.entry import numpy_rules
-from jaxals._tools.pytree import at, is_key
+from jaxals._tools.pytree import is_key
 
 _GATHERED_ENTRIES = 2**20  # a sharded A of up to this size is brought together
 
@@ -41,19 +43,19 @@ def solve(
 def _on_host(view: View | None, *arguments: Any) -> Answer:
     """Calls the host. Lanes of a `vmap` that differ only in b and x0 share one factorisation."""
 
-    @jax.custom_batching.custom_vmap
-    def solved(A: OnHost | Matrix, B: jax.Array, X0: jax.Array, request: Request) -> Answer:
+    def alone(A: OnHost | Matrix, B: jax.Array, X0: jax.Array, request: Request) -> Answer:
         host, in_jax = (functools.partial(way, view) for way in (_called, _exported))
         return call_on_host(host, _shapes(X0), A, B, X0, request, exported=in_jax)
 
-    @solved.def_vmap
     @numpy_rules()
-    def batched(size: int, moving: Any, *arguments: Any) -> tuple[Answer, Answer]:
+    def batched(size: int, in_axes: Any, *arguments: Any) -> Answer:
         def lane(i: jax.Array) -> Answer:
-            return solved(*jax.tree.map(lambda a, m: at(a, i) if m else a, list(arguments), moving))
+            return solved(
+                *jax.tree.map(lambda a, k: a if k is None else at(a, i), arguments, in_axes)
+            )
 
         A, B, X0, request = arguments
-        if any(jax.tree.leaves((moving[0], moving[3]))):
+        if jax.tree.leaves((in_axes[0], in_axes[3])):
             answer = lax.map(lane, jnp.arange(size))
         else:
             lanes = (jnp.broadcast_to(V, (size, *V.shape[-2:])) for V in (B, X0))
@@ -61,8 +63,9 @@ def _on_host(view: View | None, *arguments: Any) -> Answer:
             X, *others = solved(A, B, X0, request)
             X = X.reshape(len(X), size, -1).transpose(1, 0, 2)
             answer = Answer(X, *(field.reshape(size, -1, *field.shape[1:]) for field in others))
-        return answer, jax.tree.map(lambda _: True, answer)
+        return answer
 
+    solved = with_vmap(alone, batched)
     return solved(*arguments)
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxals._backend.tracing import is_traced
 from jaxals._study.execution import Executor
 from jaxals._study.outcomes import Outcomes, gathered
 from jaxals._study.runs import Experiment, Run
@@ -22,7 +23,7 @@ from jaxals._sweep.options import Options, checked_options
 from jaxals._tools import checks, files
 from jaxals._tools.entry import entry
 from jaxals._tools.progress import Progress, reporter
-from jaxals._tools.pytree import Tree, is_traced, name_of, nbytes
+from jaxals._tools.pytree import Tree, name_of, nbytes
 
 
 @entry
@@ -43,6 +44,7 @@ def study(
     progress: Progress = False,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 5.0,
+    shortcuts: bool = True,
 ) -> SweepResult:
     """Runs whatever `setup` makes of each seed and each point of a grid.
 
@@ -69,6 +71,7 @@ def study(
         checkpoint: A file that keeps the work done. The same call resumes from it. It calls `setup`
             again for every run, and is refused if a run that had begun has changed.
         checkpoint_seconds: The least time between two saves, as in `sweep`.
+        shortcuts: False calls `method.step` itself for each step.
 
     Raises:
         RuntimeError: If `setup` fails. The message names the point and the seed. The error's
@@ -79,7 +82,7 @@ def study(
         raise TypeError(f"setup must be a function of (seed, **point), got {type(setup).__name__}")
     steps, every = checks.integer("steps", steps, least=0), checks.integer("every", every)
     seeds, key = checks.integer("seeds", seeds), checks.key(key)
-    options = checked_options(until, memory, mesh, checkpoint, checkpoint_seconds)
+    options = checked_options(until, memory, mesh, checkpoint, checkpoint_seconds, shortcuts)
     if is_traced((key, options.until)):
         raise TypeError("study cannot run under jit, vmap or grad; use sweep or run there")
     experiment = Experiment(setup, checked_axes(grid), seeds, steps, every, x0, z0)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxals._study.kernel import Common, Leaves
 from jaxals._sweep.kernel import Job
-from jaxals._sweep.tasks import Extent, Room, following
+from jaxals._sweep.tasks import Capacity, Extent, following
 from jaxals._tools.pytree import Tree, is_key, nbytes
 
 _LARGE = 2**18  # the bytes from which an array is worth a batch of its own, to spare copying it
@@ -45,7 +45,7 @@ def stacked(jobs: list[Job], shared: list[bool]) -> tuple[Common, Leaves]:
     pairs = list(zip(columns, shared, strict=True))
     whole = [column[0] if alike else None for column, alike in pairs]
     structure = jax.tree.structure(jobs[0])
-    common = Common(whole, structure, hash(structure), jobs[0].side_by_side)
+    common = Common(whole, structure, hash(structure), jobs[0].batched)
     return common, [None if alike else stack(*column) for column, alike in pairs]
 
 
@@ -55,10 +55,10 @@ def stack(*leaves: Tree) -> Tree:
 
 
 class Plan(NamedTuple):
-    """The runs and the steps of a task, its room, and which leaves are shared."""
+    """The runs and the steps of a task, its capacity, and which leaves are shared."""
 
     part: Extent
-    room: Room
+    capacity: Capacity
     shared: list[bool]
 
     def serves(self, other: "Plan") -> bool:
@@ -66,11 +66,13 @@ class Plan(NamedTuple):
         return all(b or not a for a, b in zip(self.shared, other.shared, strict=True))
 
 
-def timed(part: Extent, room: Room, steps: int, every: int) -> tuple[Extent, Room]:
-    """The part with tasks short enough to time a run along its way, and less room to clear."""
-    records = -(-room.records // _READINGS) if room.records > _READINGS**2 else room.records
+def timed(part: Extent, capacity: Capacity, steps: int, every: int) -> tuple[Extent, Capacity]:
+    """The part with tasks short enough to time a run along its way, and less capacity to clear."""
+    records = (
+        -(-capacity.records // _READINGS) if capacity.records > _READINGS**2 else capacity.records
+    )
     longest = every * max(1, min(records, steps // every // _READINGS))
-    return part._replace(steps=min(part.steps, longest)), room._replace(records=records)
+    return part._replace(steps=min(part.steps, longest)), capacity._replace(records=records)
 
 
 def stretches(done: int | None, steps: int, part: Extent, every: int) -> list[range]:

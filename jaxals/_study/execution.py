@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxals._run import Runner, first_failure, found_once, warn_unless_finite
-from jaxals._run.runaway import warn_of_runaways
+from jaxals._backend.tracing import is_transforming
+from jaxals._run import Loop, code_of, first_failure, loop_for, warn_of_runaways, warn_unless_finite
 from jaxals._study import batches, kernel
 from jaxals._study.batches import Plan
 from jaxals._study.outcomes import Batch, Outcomes, Reached
@@ -22,7 +22,7 @@ from jaxals._sweep.kernel import Job
 from jaxals._sweep.options import Options, check_record
 from jaxals._sweep.tasks import Extent, in_whole_intervals, seats, sized
 from jaxals._tools import blas, checks
-from jaxals._tools.pytree import Tree, is_key, is_transforming, nbytes
+from jaxals._tools.pytree import Tree, is_key, nbytes
 from jaxals.methods._state import State
 
 _MANY = 8  # so many structures at one grid point are a mistake worth a warning
@@ -32,10 +32,11 @@ class Kind(NamedTuple):
     """What the runs of one structure have in common.
 
     Attributes:
-        job: Their job, without the runner and the other parts.
+        job: Their job, without the loop and the other parts.
         state: The shapes of a state, with typed keys.
         draws: A digest of the first draws, if anything needs it.
         plans: The plans that have been compiled.
+        code: The fingerprint of a user's code in them.
     """
 
     job: Job
@@ -43,6 +44,7 @@ class Kind(NamedTuple):
     state: State
     draws: str
     plans: list[Plan]
+    code: Hashable
 
 
 @dataclasses.dataclass
@@ -79,8 +81,10 @@ class Executor:
             for alike in by_progress.values():
                 self._perform_alike(alike, after_task)
 
-    def _tables(self, parts: Parts) -> Runner:
-        found = found_once(parts.method, parts.system, self.experiment.steps)
+    def _tables(self, parts: Parts, code: Hashable) -> Loop:
+        (method, system, record, *_), experiment = parts, self.experiment
+        every, shortcuts = None if record is None else experiment.every, self.options.shortcuts
+        found = loop_for(method, system, experiment.steps, every, shortcuts=shortcuts, code=code)
         return found.replace(method=None, system=None)
 
     def _kind(self, run: Run) -> Kind:
@@ -89,9 +93,11 @@ class Executor:
             every=self.experiment.every if run.parts.record is not None else 1,
             key_type=jax.random.key_impl(self.key) if is_key(self.key) else None,
             until=self.options.until,
+            platform=devices.platform(self.options.mesh, run.parts),
         )
         try:
-            job = _job(bare, self._tables(run.parts), run.parts).with_state_keys()
+            code = code_of(*run.parts[:3])
+            job = _job(bare, self._tables(run.parts, code), run.parts).with_state_keys()
             footprint = Footprint.of(job, {})
             if is_transforming():
                 raise TypeError("study cannot run under jit, vmap or grad; use sweep or run there")
@@ -104,11 +110,11 @@ class Executor:
             raise
         state = first_state.eval_shape(run.parts._replace(record=None), self.key)
         draws = identity.of_draws(job) if self.marked else ""
-        return Kind(bare.replace(state_keys=job.state_keys), footprint, state, draws, [])
+        return Kind(bare.replace(state_keys=job.state_keys), footprint, state, draws, [], code)
 
     def _mark(self, number: int, parts: Parts) -> str:
         kind = self.kind_of[number]
-        job = _job(kind.job, Runner(parts.method, parts.system), parts)
+        job = _job(kind.job, Loop(parts.method, parts.system), parts)
         mark = identity.digest(identity.of_run(job, kind.state), kind.draws)
         if self.checkpoint is not None and number in self.outcomes.places:
             batch, row = self.outcomes.places[number]
@@ -131,7 +137,7 @@ class Executor:
     def _perform_alike(self, runs: list[Run], after_task: Callable[[], None]) -> None:
         kind = self.kind_of[runs[0].number]
         steps, every = self.experiment.steps, kind.job.every
-        first = self._tables(runs[0].parts)
+        first = self._tables(runs[0].parts, kind.code)
         # Tables are made only when a batch needs them. Here a system's identity stands for its own.
         sets, shared = batches.sharing(
             [
@@ -147,34 +153,37 @@ class Executor:
         cost = kind.footprint.cost(job)
         cost = cost._replace(held=cost.held + 2 * own)
         whole, count = Extent(1, max(map(len, sets)), steps), 1 if mesh is None else mesh.size
-        part, room = sized(whole, job.every, count, cost, self.options.budget / 2, job.side_by_side)
+        part, capacity = sized(whole, job.every, count, cost, self.options.budget / 2, job.batched)
         if job.record is not None:
-            part, room = batches.timed(part, room, steps, every)
+            part, capacity = batches.timed(part, capacity, steps, every)
         part = part if job.until is None else in_whole_intervals(part, every)
 
-        plan = Plan(part, room, shared)
+        plan = Plan(part, capacity, shared)
         plan = next((p for p in kind.plans if p.serves(plan) and p.part.seeds % count == 0), plan)
         kind.plans.extend([] if plan in kind.plans else [plan])
-        with blas.one_thread(job.runner.system.factors_at_each_step), devices.using(mesh):
+        with blas.one_thread(job.loop.system.factors_at_each_step), devices.using(mesh):
             for places in sets:
                 for start in range(0, len(places), plan.part.seeds):
                     members = [runs[place] for place in places[start : start + plan.part.seeds]]
                     self._perform_batch(members, first, plan, mesh, after_task)
 
     def _perform_batch(
-        self, runs: list[Run], like: Runner, plan: Plan, mesh: Any, after_task: Callable[[], None]
+        self, runs: list[Run], like: Loop, plan: Plan, mesh: Any, after_task: Callable[[], None]
     ) -> None:
         kind, numbers = self.kind_of[runs[0].number], [run.number for run in runs]
         marks, done = [self._marks[number] for number in numbers], self.outcomes.done(numbers[0])
         devices.check_agreement(mesh, identity.digest(str((numbers, marks, plan, done))))
         systems = {id(parts.system): parts for _, parts in runs}
-        tables = {k: self._tables(p) if jax.tree.leaves(like) else like for k, p in systems.items()}
-        bare = kind.job.replace(room=plan.room.records)
+        tables = {
+            k: self._tables(p, kind.code) if jax.tree.leaves(like) else like
+            for k, p in systems.items()
+        }
+        bare = kind.job.replace(capacity=plan.capacity.records)
         jobs = [_job(bare, tables[id(parts.system)], parts) for _, parts in runs]
 
         # Padded with repeats to one size, all batches share a compiled program.
         count = 1 if mesh is None else mesh.size
-        rows, live = seats(len(runs), plan.room.seeds, count)
+        rows, live = seats(len(runs), plan.capacity.seeds, count)
         common, own = batches.stacked([jobs[row] for row in rows], plan.shared)
         common, own = devices.place(common, mesh, by_seed=False), _divided(own, mesh)
         if done is None:
@@ -199,7 +208,7 @@ class Executor:
             found, history = devices.fetch_used(kept, jax.tree.leaves(history), live, 1, looks)
             taken = _steps_taken(history, len(runs), len(steps), bare)
             # The runs on a device take turns, and the busiest device sets the time.
-            turns = np.where(live | common.side_by_side, taken[rows, -1], 0)
+            turns = np.where(live | bool(common.batched), taken[rows, -1], 0)
             busiest = turns.reshape(count, -1).sum(axis=1).max()
             _enter(batch, steps, bare.every, found, history, elapsed * taken / max(busiest, 1))
             self.outcomes.enter(batch)
@@ -219,9 +228,9 @@ class Executor:
         return values, np.zeros((count, records + 1))
 
 
-def _job(bare: Job, tables: Runner, parts: Parts) -> Job:
-    runner = tables.replace(method=parts.method, system=parts.system)
-    return bare.replace(runner=runner, record=parts.record, x0=parts.x0, z0=parts.z0)
+def _job(bare: Job, tables: Loop, parts: Parts) -> Job:
+    loop = tables.replace(method=parts.method, system=parts.system)
+    return bare.replace(loop=loop, record=parts.record, x0=parts.x0, z0=parts.z0)
 
 
 def _divided(tree: Tree, mesh: Any) -> Tree:

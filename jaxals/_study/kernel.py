@@ -22,7 +22,7 @@ class Common(PyTree):
     structure: Any = static()
     # Structures that differ only in a user's `register_dataclass` are equal; their hashes are not.
     classes: int = static()
-    side_by_side: bool = static()
+    batched: bool | None = static()
 
     def each(
         self, function: Callable[[Job, Tree], Tree], given: tuple[Leaves, Tree], used: Count
@@ -33,7 +33,7 @@ class Common(PyTree):
             leaves = (a if b is None else b for a, b in zip(self.leaves, given[0], strict=True))
             return function(jax.tree.unflatten(self.structure, leaves), given[1])
 
-        return mapped(one, given, used, self.side_by_side)
+        return mapped(one, given, used, self.batched)
 
 
 @functools.partial(jax.jit, static_argnames="mesh")

@@ -7,18 +7,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
+from jaxals._backend.listings import Program
 from jaxals._matrices import Matrix
 from jaxals._run import started
 from jaxals._study.runs import Parts, Run
-from jaxals._sweep import user_code
-from jaxals._sweep.identity import digest
-from jaxals._tools.pytree import PyTree, Tree, static
+from jaxals._tools.pytree import Tree, static
+from jaxals._tools.user_code import Closure
 from jaxals.methods._state import State
 from jaxals.sketches import System
 
-Rooms = list[tuple[int, ...]]  # the `room` of each matrix in a system
+Capacities = list[tuple[int, ...]]  # the `capacity` of each matrix in a system
 
 _LIKE = 2  # matrices whose storage is within this factor are padded to one size
 
@@ -38,28 +37,30 @@ class Sorter:
     """Remembers the sizes to which it has padded, so that later runs get the same."""
 
     key: jax.Array
-    sizes: dict[Hashable, list[tuple[Rooms, Rooms]]] = dataclasses.field(default_factory=dict)
+    sizes: dict[Hashable, list[tuple[Capacities, Capacities]]] = dataclasses.field(
+        default_factory=dict
+    )
 
     def groups(self, runs: list[Run]) -> dict[Hashable, list[Run]]:
         """The runs by structure, with their matrices padded and their closures opened."""
         systems = {id(run.parts.system): run.parts.system for run in runs}
-        rooms = {known: self._rooms(system) for known, system in systems.items()}
+        capacities = {known: self._capacities(system) for known, system in systems.items()}
         padded: dict[int, System] = {}
         groups: dict[Hashable, list[Run]] = {}
         for number, parts in runs:
             known = id(parts.system)
             if known not in padded:
-                padded[known] = _padded(parts.system, rooms[known])
+                padded[known] = _padded(parts.system, capacities[known])
             parts = parts._replace(system=padded[known])
             if _is_closure(parts.record):
                 parts = parts._replace(record=_opened(parts, self.key))
             groups.setdefault(structure(parts), []).append(Run(number, parts))
         return groups
 
-    def _rooms(self, system: System) -> Rooms:
-        """The rooms of the systems like this one. The list grows in place as more are seen."""
-        matrices = [a for a in jax.tree.leaves(system, _is_matrix) if _is_matrix(a) and a.room]
-        own = [matrix.room for matrix in matrices]
+    def _capacities(self, system: System) -> Capacities:
+        """The capacities of the systems like this one. The list grows in place as more are seen."""
+        matrices = [a for a in jax.tree.leaves(system, _is_matrix) if _is_matrix(a) and a.capacity]
+        own = [matrix.capacity for matrix in matrices]
         if not own:
             return own
         known = self.sizes.setdefault((type(system), *(a.shape for a in matrices)), [])
@@ -78,35 +79,24 @@ def _is_matrix(node: Tree) -> bool:
     return isinstance(node, Matrix)
 
 
-def _padded(system: System, rooms: Rooms) -> System:
-    if not rooms:
+def _padded(system: System, capacities: Capacities) -> System:
+    if not capacities:
         return system
-    each = iter(rooms)
+    each = iter(capacities)
     return jax.tree.map(
-        lambda a: a.with_room(next(each)) if _is_matrix(a) and a.room else a,
+        lambda a: a.with_capacity(next(each)) if _is_matrix(a) and a.capacity else a,
         system,
         is_leaf=_is_matrix,
     )
 
 
-@dataclasses.dataclass(frozen=True)
-class _Program:
-    """A traced function. Two are equal if they do the same, whichever objects they came from."""
-
-    operations: str
-    output: Any
-    jaxpr: core.Jaxpr = dataclasses.field(compare=False)
-
-
-class _Opened(PyTree):
+class _Opened(Closure):
     """A record whose leaves are the arrays that it closed over."""
 
-    constants: list[jax.Array | np.ndarray]
-    program: _Program = static()
+    output: Any = static()
 
     def __call__(self, system: System, state: State) -> Tree:
-        function = core.jaxpr_as_fun(core.ClosedJaxpr(self.program.jaxpr, self.constants))
-        return jax.tree.unflatten(self.program.output, function(*jax.tree.leaves((system, state))))
+        return jax.tree.unflatten(self.output, self.evaluate(system, state))
 
 
 def _is_closure(record: Tree) -> bool:
@@ -128,10 +118,8 @@ def _opened(parts: Parts, key: jax.Array) -> Tree:
     traced, shapes = jax.make_jaxpr(
         lambda *given: jax.tree.map(jnp.asarray, record(*given)), return_shape=True
     )(parts.system, state)
-    operations = user_code.operations(traced)
-    if any(isinstance(line, str) and "callback" in line for line in operations):
+    program = Program(traced.jaxpr, "")
+    if "callback" in program.text:
         return record  # what a callback does cannot be compared
-    program = _Program(digest(*operations), jax.tree.structure(shapes), traced.jaxpr)
-    return _Opened(
-        [a if isinstance(a, jax.Array) else np.asarray(a) for a in traced.consts], program
-    )
+    constants = [a if isinstance(a, jax.Array) else np.asarray(a) for a in traced.consts]
+    return _Opened(constants, program, jax.tree.structure(shapes))

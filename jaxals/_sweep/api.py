@@ -10,8 +10,17 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from jaxals._run import Iteration, Runner, check_run, checked_record, found_once, warn_unless_finite
-from jaxals._run.runaway import warn_of_runaways
+from jaxals._backend.tracing import is_traced, is_transforming
+from jaxals._run import (
+    Iteration,
+    check_run,
+    checked_record,
+    code_of,
+    loop_for,
+    warn_of_runaways,
+    warn_unless_finite,
+)
+from jaxals._run.choice import grid_loop_for
 from jaxals._sweep import costs, devices, execution, settings
 from jaxals._sweep.checkpoint import Checkpoint
 from jaxals._sweep.footprint import Footprint
@@ -25,10 +34,10 @@ from jaxals._sweep.tasks import Extent, in_whole_intervals, sized
 from jaxals._tools import blas, checks
 from jaxals._tools.entry import entry
 from jaxals._tools.progress import Progress, reporter
-from jaxals._tools.pytree import is_key, is_traced, is_transforming, name_of
+from jaxals._tools.pytree import is_key, name_of
 from jaxals.methods._fit import checked_start
 from jaxals.methods._method import Method
-from jaxals.methods._parameters import find
+from jaxals.methods._parameters import find, prepared_for_grid
 from jaxals.methods._state import State
 from jaxals.sketches import System
 
@@ -54,6 +63,7 @@ def sweep(
     progress: Progress = False,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 5.0,
+    shortcuts: bool = True,
 ) -> SweepResult:
     """Runs a method for many seeds at every point of a grid of parameters.
 
@@ -85,12 +95,13 @@ def sweep(
             devices or another `memory`; a call with other data or settings is refused.
         checkpoint_seconds: The least time between two saves. It grows to 20 times what a save
             takes, unless it is 0. The file is also saved on Ctrl-C, on an error and at the end.
+        shortcuts: False calls `method.step` itself for each step. `explain` shows what True does.
     """
     check_run(method, system)
     steps, every = checks.integer("steps", steps, least=0), checks.integer("every", every)
     seeds, key = checks.integer("seeds", seeds), checks.key(key)
-    until, budget, mesh, path, seconds = checked_options(
-        until, memory, mesh, checkpoint, checkpoint_seconds
+    until, budget, mesh, path, seconds, shortcuts = checked_options(
+        until, memory, mesh, checkpoint, checkpoint_seconds, shortcuts
     )
     if keep not in ("all", "moments"):
         raise ValueError(f"keep must be 'all' or 'moments', got {keep!r}")
@@ -104,14 +115,22 @@ def sweep(
     points = {name: axes[name][place] for name, place in zip(axes, places, strict=True)}
     whole = Extent(math.prod(shape), seeds, steps)
 
+    method, record = prepared_for_grid(method, axes), checked_record(record, steps, every)
+    code, apart = code_of(method, system, record), None if record is None else every
+    loop = loop_for(method, system, math.prod(whole), apart, shortcuts=shortcuts, code=code)
+    together = shortcuts and until is None  # runs that stop at different steps share no draws
     job = Job(
-        _runner(method, system, axes, math.prod(whole)),
-        checked_record(record, steps, every),
+        loop,
+        record,
         jax.random.key_data(key),
         *checked_start(method, system, x0, z0),
-        every=every if record is not None else 1,
+        every=apart or 1,
         key_type=jax.random.key_impl(key) if is_key(key) else None,
         until=until,
+        grid_loop=grid_loop_for(method, loop.system, tuple(axes), code)[0]
+        if together and whole.points > 1
+        else "in_turn",
+        platform=None if is_transforming() else devices.platform(mesh, system),
     ).with_state_keys()
     footprint = Footprint.of(job, points)
     if until is not None:
@@ -122,7 +141,7 @@ def sweep(
     result = SweepResult(
         *(None, None, recorded_at, seeds, tuple(axes), tuple(axes.values()), None),
         *_described(job, axes, whole, keep),
-        _costs=costs.spread(costs.of_step(job.runner.method, system), (*shape, 1)),
+        _costs=costs.spread(costs.of_step(job.loop.method, system), (*shape, 1)),
     )
 
     if is_transforming():
@@ -132,7 +151,7 @@ def sweep(
     else:
         mesh = devices.line(mesh, job, seeds)
         count = 1 if mesh is None else mesh.size
-        part, room = sized(whole, job.every, count, footprint.cost(job), budget, job.side_by_side)
+        part, capacity = sized(whole, job.every, count, footprint.cost(job), budget, job.batched)
         part = part if until is None else in_whole_intervals(part, job.every)
         gathered = PartialResults.empty(whole, job.every, footprint.state, footprint.record, keep)
         marks = store = None
@@ -149,7 +168,7 @@ def sweep(
         with quiet, devices.using(mesh), reporter(progress, "sweep") as report:
             devices.check_agreement(mesh, digest(str((marks, part, gathered.last))))
             writer = store if devices.leads(mesh) else None
-            execution.in_tasks(job, points, gathered, part, room, mesh, writer, report)
+            execution.in_tasks(job, points, gathered, part, capacity, mesh, writer, report)
         if gathered.failed is not None:
             warn_unless_finite(gathered.failed)
         elif system.linearises_at_x and isinstance(gathered.final, State):
@@ -159,13 +178,15 @@ def sweep(
     values, final, moments = jax.tree.map(
         lambda leaf: jax.device_put(leaf.reshape(shape + leaf.shape[1:])), found
     )
-    return result.replace(values=values, final=final and job.typed(final), _moments=moments)
+    return result.replace(
+        values=values, final=None if final is None else job.typed(final), _moments=moments
+    )
 
 
 def _described(job: Job, axes: dict[str, Any], whole: Extent, keep: str) -> tuple[Any, str]:
     """A result's settings, as leaves and as text. What the grid overrides is left out."""
-    labels, numbers = settings.of_method(job.runner.method)
-    labels |= settings.of_system(job.runner.system) | {
+    labels, numbers = settings.of_method(job.loop.method)
+    labels |= settings.of_system(job.loop.system) | {
         "steps": whole.steps,
         "seeds": whole.seeds,
         "every": job.every,
@@ -205,11 +226,3 @@ def _axes(method: Iteration, grid: Mapping[str, Any]) -> dict[str, Any]:
             )
         axes[name] = values
     return axes
-
-
-def _runner(method: Iteration, system: System, axes: dict[str, Any], steps: int) -> Runner:
-    # A swept momentum changes the method's structure, so it must be there from the start.
-    if isinstance(method, Method) and not method.momentum_rule:
-        swept = any(find(method, name, "grid").path == ("method", "momentum") for name in axes)
-        method = method.replace(momentum=0.0) if swept else method
-    return found_once(method, system, steps)

@@ -5,8 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxals._backend.tracing import is_traced
 from jaxals._run import Iteration
-from jaxals._tools.pytree import Number, is_traced
+from jaxals._tools.pytree import Number
 from jaxals.sketches import System
 
 UNITS = ("steps", "passes", "flops", "seconds")

@@ -9,6 +9,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
 from jaxals._archive import on_host
+from jaxals._backend.tracing import is_traced
+from jaxals._backend.versions import can_divide_keys
 from jaxals._tools.pytree import is_key
 
 
@@ -19,10 +21,19 @@ def line(mesh: Mesh | None, data: Any, seeds: int) -> Mesh | None:
     arrays = (leaf for leaf in jax.tree.leaves(data) if isinstance(leaf, jax.Array))
     if any(not array.is_fully_replicated for array in arrays):
         return None
-    if "philox" in str(getattr(data, "key_type", "")) and jax.__version_info__ < (0, 12):
-        return None  # JAX cannot yet compile this generator for several devices
+    if not can_divide_keys(getattr(data, "key_type", None)):
+        return None
     devices = jax.devices() if jax.process_count() > 1 else jax.devices()[:seeds]
     return Mesh(np.array(devices), ("seeds",)) if len(devices) > 1 else None
+
+
+def platform(mesh: Mesh | None, data: Any) -> str | None:
+    """The kind of device on which a sweep runs: that of its mesh, or else of its data, if known."""
+    arrays = [leaf for leaf in jax.tree.leaves(data) if isinstance(leaf, jax.Array)]
+    if mesh is None and (not arrays or is_traced(arrays)):
+        return None
+    found = arrays[0].devices() if mesh is None else mesh.devices.flat
+    return next(iter(found)).platform
 
 
 def using(mesh: Mesh | None) -> contextlib.AbstractContextManager[Any]:

@@ -14,7 +14,7 @@ from jaxals._sweep.footprint import Footprint
 from jaxals._sweep.kernel import Job
 from jaxals._sweep.partial_results import PartialResults
 from jaxals._sweep.result import averaged_type
-from jaxals._sweep.tasks import Extent, Room, Task, following, seats, sized
+from jaxals._sweep.tasks import Capacity, Extent, Task, following, seats, sized
 from jaxals._tools.arithmetic import squared
 from jaxals._tools.pytree import is_key
 
@@ -40,19 +40,19 @@ def in_tasks(
     points: dict[str, Any],
     gathered: PartialResults,
     part: Extent,
-    room: Room,
+    capacity: Capacity,
     mesh: Any,
     checkpoint: Checkpoint | None,
     report: Callable[[float], object],
 ) -> None:
     """Fills the results, one task of at most `part` after another."""
-    job = devices.place(job.replace(room=room.records), mesh, by_seed=False)
+    job = devices.place(job.replace(capacity=capacity.records), mesh, by_seed=False)
     keeping = checkpoint.keeping(gathered) if checkpoint else contextlib.nullcontext(lambda: None)
     with keeping as save:
         if gathered.last is not None:
             report(gathered.last.share(gathered.whole))
         while task := following(gathered.last, gathered.whole, part, job.every):
-            gathered.enter(task, *_perform(job, points, task, gathered.pending, room, mesh))
+            gathered.enter(task, *_perform(job, points, task, gathered.pending, capacity, mesh))
             save()
             report(task.share(gathered.whole))
 
@@ -64,7 +64,7 @@ def again(
     point, first, seeds, steps = part
     whole, job = Extent(1, seeds, steps), job.replace(first_seed=np.uint32(first))
     gathered = PartialResults.empty(whole, job.every, footprint.state, footprint.record, keep)
-    sizes = sized(whole, job.every, 1, footprint.cost(job), memory, job.side_by_side)
+    sizes = sized(whole, job.every, 1, footprint.cost(job), memory, job.batched)
     one = {name: values[point : point + 1] for name, values in points.items()}
     in_tasks(job, one, gathered, *sizes, None, None, lambda _: None)
     return gathered
@@ -95,13 +95,13 @@ def typed(values: np.ndarray, shape: Any) -> Any:
 
 
 def _perform(
-    job: Job, points: dict[str, Any], task: Task, pending: Any, room: Room, mesh: Any
+    job: Job, points: dict[str, Any], task: Task, pending: Any, capacity: Capacity, mesh: Any
 ) -> Any:
     """A task's states and records, of shape (seeds, points, ...), with padding on the points."""
     count = 1 if mesh is None else mesh.size
-    # A task that a checkpoint hands over may have been cut for more room.
-    lanes, batch = max(room.points, len(task.points)), max(room.seeds, len(task.seeds))
-    columns = np.minimum(np.arange(lanes), len(task.points) - 1)
+    # A task that a checkpoint hands over may have been cut for more capacity.
+    width, batch = max(capacity.points, len(task.points)), max(capacity.seeds, len(task.seeds))
+    columns = np.minimum(np.arange(width), len(task.points) - 1)
     rows, live = seats(len(task.seeds), batch + -batch % count, count)
 
     tile = {name: values[task.points.start + columns] for name, values in points.items()}

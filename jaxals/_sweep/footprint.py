@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend import core
 
+from jaxals._backend import jaxprs
 from jaxals._sweep.kernel import Job
 from jaxals._sweep.tasks import Cost
 from jaxals._tools.pytree import nbytes
@@ -25,12 +25,12 @@ class Footprint(NamedTuple):
 
     def cost(self, job: Job) -> Cost:
         """Estimates, on the high side, what one trajectory takes."""
-        ahead, read = (size + 256 for size in job.runner.step_bytes(self.state))
+        ahead, read = (size + 256 for size in job.loop.step_bytes(self.state))
         scratch, looking = _record_cost(job, self.state)
         # Beside the states in and out: the loop's carry, the host's copy, and a chunk's plan.
         held = 8 * nbytes(self.state) + 2**14
-        if job.side_by_side:
-            held, scratch = held + scratch + job.runner.chunk_length(self.state) * ahead, 0
+        if job.batched:
+            held, scratch = held + scratch + job.loop.chunk_length(self.state) * ahead, 0
         # Records are joined, fetched, and turned into deviations in double precision.
         entries = sum(leaf.size for leaf in jax.tree.leaves(self.record))
         return Cost(
@@ -46,22 +46,23 @@ def _first(job: Job, points: dict[str, Any]) -> Any:
 
 @jax.jit
 def _look(job: Job, state: State) -> Any:
-    recorded = None if job.record is None else job.record(job.runner.system, job.typed(state))
+    recorded = None if job.record is None else job.record(job.loop.system, job.typed(state))
     return jax.tree.map(jnp.asarray, recorded)
 
 
 def _record_cost(job: Job, state: State) -> tuple[int, int]:
     """Bytes for the temporaries of one record, and the bytes that it reads."""
-    program = _look.trace(job, state).jaxpr.jaxpr
-    own = set(program.invars[-len(jax.tree.leaves(state)) :])
-    largest = read = 0
+    program, largest, read = _look.trace(job, state).jaxpr, 0, 0
 
     def size(variables: Any) -> int:
         return nbytes([v.aval for v in variables if hasattr(v.aval, "dtype")])
 
-    for equation in program.eqns:
-        given = [v for v in equation.invars if not isinstance(v, core.Literal)]
-        if own.intersection(given):
-            own.update(equation.outvars)
-            largest, read = max(largest, size(equation.outvars)), max(read, size(given))
+    def follows_state(equation: jaxprs.Equation, inputs: list[Any]) -> list[bool]:
+        nonlocal largest, read
+        if follows := any(flag is True for flag in inputs):
+            largest, read = max(largest, size(equation.outvars)), max(read, size(equation.invars))
+        return [follows] * len(equation.outvars)
+
+    flags = [False] * len(jax.tree.leaves(job)) + [True] * len(jax.tree.leaves(state))
+    jaxprs.walk(program, flags, follows_state, inlined=(), literal=lambda _: False)
     return 2 * largest, read

@@ -28,7 +28,7 @@ METHOD = "method, sampler, schedule or family"
 
 def identity(job: Job, axes: dict[str, Any], state: State, **sizes: Any) -> dict[str, Any]:
     """A digest or a plain value for each argument. `state` gives the shapes of one state."""
-    method, system, record = job.runner.method, job.runner.system, job.record
+    method, system, record = job.loop.method, job.loop.system, job.record
     state = jax.eval_shape(job.typed, state)
     until = [] if job.until is None else [job.until]
     return sizes | {
@@ -42,7 +42,7 @@ def identity(job: Job, axes: dict[str, Any], state: State, **sizes: Any) -> dict
 
 def of_run(job: Job, state: State) -> str:
     """One digest of a run's method, system, record and start. `state` has typed keys."""
-    method, system, record = job.runner.method, job.runner.system, job.record
+    method, system, record = job.loop.method, job.loop.system, job.record
     code = *user_code.of_step(method, system, state), *user_code.of_record(record, system, state)
     return digest(*_contents((method, system, record, job.x0, job.z0)), *code)
 
@@ -105,7 +105,7 @@ def _contents(node: Tree) -> Iterator[Any]:
 @jax.jit
 def _first_draws(job: Job) -> Tree:
     """What the first steps draw. Of a real number only the sign counts, as the rest may round."""
-    method, system = job.runner.method, job.runner.system
+    method, system = job.loop.method, job.loop.system
     key = job.keys(jnp.zeros(1, jnp.uint32))[0]
     first, found = job.first({}, key), [jax.random.bits(job.typed_key(key), (3,), jnp.uint32)]
     if isinstance(method, Method) and isinstance(first, State):

@@ -7,14 +7,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxals._run import Runner, counted, has_own_step, started
+from jaxals._run import Loop, Record, driver, has_own_step, started
+from jaxals._run.choice import GridLoop
+from jaxals._run.side_by_side import STATE_AXES, SideBySide
 from jaxals._tools import loops
 from jaxals._tools.loops import Count
 from jaxals._tools.pytree import Number, PyTree, Tree, is_key, static
-from jaxals.methods._parameters import find, with_parameters
+from jaxals.methods._method import Method
+from jaxals.methods._parameters import with_parameters
 from jaxals.methods._state import State
 
-_TINY = 32  # on the CPU, sketches with fewer entries than this are quicker side by side
+_TINY = 32  # on the CPU, sketches with fewer entries than this gain from `vmap`
 
 
 class Job(PyTree):
@@ -22,10 +25,11 @@ class Job(PyTree):
 
     Keys cross the boundary of the compiled code as plain words. `key_type` is the generator that
     restores the key, and `state_keys` has one for each leaf of a state, or None where it is no key.
-    With a `room`, the number of steps is traced, and there is room for so many more records.
+    With a `capacity`, the number of steps is traced, and there is space for so many more records.
+    Under a transformation the `platform` is None, since only the lowering knows it.
     """
 
-    runner: Runner
+    loop: Loop
     record: Callable[..., Tree] | None
     key: jax.Array
     x0: jax.Array | None
@@ -35,13 +39,17 @@ class Job(PyTree):
     state_keys: tuple[Any, ...] = static(default=())
     first_seed: jax.Array | None = None
     until: Number | None = None
-    room: int | None = static(default=None)
+    capacity: int | None = static(default=None)
+    grid_loop: GridLoop = static(default="in_turn")
+    platform: str | None = static(default=None)
 
     @property
-    def side_by_side(self) -> bool:
-        """Whether seeds step together. The CPU is quicker with one tight loop after another."""
-        system = self.runner.system
-        return jax.default_backend() != "cpu" or system.A.shape[1] * system.p < _TINY
+    def batched(self) -> bool | None:
+        """Whether runs go under `vmap`. The CPU is quicker with one loop after another."""
+        system = self.loop.system
+        if system.A.shape[1] * system.p < _TINY:
+            return True
+        return None if self.platform is None else self.platform != "cpu"
 
     def with_state_keys(self) -> "Job":
         """The job with its `state_keys` found out."""
@@ -69,8 +77,8 @@ class Job(PyTree):
 
     def first(self, point: dict[str, jax.Array], key: jax.Array) -> State:
         """The first state of one run, from one of the `keys`."""
-        method = with_parameters(self.runner.method, point)
-        return started(method, self.runner.system, self.typed_key(key), x0=self.x0, z0=self.z0)
+        method = with_parameters(self.loop.method, point)
+        return started(method, self.loop.system, self.typed_key(key), x0=self.x0, z0=self.z0)
 
     def start(self, points: dict[str, jax.Array], keys: jax.Array) -> State:
         """The first states, of shape (seeds, points, ...)."""
@@ -79,15 +87,17 @@ class Job(PyTree):
 
     def trajectory(self, state: State, steps: Any) -> tuple[State, Tree]:
         """One run's state after `steps` more steps, and its records from the present step on."""
-        runner, given = self.runner, (self.typed(state), steps, self.every, self.record)
-        if self.room is not None:
-            state, history = counted.trajectory(runner, *given, self.room, self.until)
-        elif self.until is None:
-            state, history = runner.trajectory(*given)
-        else:
-            state, history = counted.trajectory(runner, *given, -(-steps // self.every), self.until)
-            history = history[: steps // self.every + 1]
+        state, history = self._driven(self.loop, self.typed(state), steps, self.record)
         return as_words(state), history
+
+    def _driven(
+        self, loop: Loop, state: State, steps: driver.Steps, record: Record | None
+    ) -> tuple[State, Tree]:
+        if self.until is None or record is None:
+            return driver.trajectory(loop, state, steps, self.every, record, self.capacity or 0)
+        capacity = -(-int(steps) // self.every) if self.capacity is None else self.capacity
+        state, history = driver.until(loop, state, steps, self.every, record, capacity, self.until)
+        return state, history[: steps // self.every + 1] if self.capacity is None else history
 
     def advance(
         self,
@@ -100,25 +110,40 @@ class Job(PyTree):
 
         `used` counts the seeds and the grid points that are not padding.
         """
-        method, size = self.runner.method, _count(points)
-        varied = [find(method, name, "grid").path for name in points]
-        in_step = self.until is None  # runs that stop at different steps share no draws
-        shared = self.runner.side_by_side(size, varied) if size > 1 and in_step else None
-        runner = shared or self.runner
+        loop, method = self.loop, self.loop.method
 
-        def of_seed(states: State) -> tuple[State, Any]:
+        def of_seed(states: State) -> tuple[State, Tree]:
+            if self.grid_loop == "side_by_side":
+                return self._side_by_side(points, states, steps)
             # Left unbatched, these keep the draws common to every grid point.
-            names = ("key", "count", "laps") if in_step and not has_own_step(method) else ()
-            common = {name: getattr(states, name)[0] for name in names}
+            in_step = self.until is None and not has_own_step(method)
+            common = _common(states) if in_step else {}
 
-            def one(given: tuple[dict[str, jax.Array], State]) -> tuple[State, Any]:
-                at_point = runner.replace(method=with_parameters(method, given[0]))
+            def one(given: tuple[dict[str, jax.Array], State]) -> tuple[State, Tree]:
+                at_point = loop.replace(method=with_parameters(method, given[0]))
                 state = given[1].replace(**common) if common else given[1]
-                return self.replace(runner=at_point).trajectory(state, steps)
+                return self.replace(loop=at_point).trajectory(state, steps)
 
-            return mapped(one, (points, states), used[1], shared is not None or self.side_by_side)
+            return mapped(one, (points, states), used[1], self.grid_loop == "vmap" or self.batched)
 
-        return mapped(of_seed, states, used[0], self.side_by_side)
+        return mapped(of_seed, states, used[0], self.batched)
+
+    def _side_by_side(
+        self, points: dict[str, jax.Array], states: State, steps: driver.Steps
+    ) -> tuple[State, Tree]:
+        assert isinstance(self.loop.method, Method)
+        loop = SideBySide(self.loop.method, self.loop.system, points)
+        record = self.record and jax.vmap(self.record, (None, STATE_AXES))
+        state, history = self._driven(
+            loop, self.typed(states.replace(**_common(states))), steps, record
+        )
+        states = jax.vmap(as_words, (STATE_AXES,))(state)
+        return states, jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), history)
+
+
+def _common(states: State) -> dict[str, jax.Array]:
+    """The fields that all the grid points of one seed share."""
+    return {name: getattr(states, name)[0] for name in ("key", "count", "laps")}
 
 
 @functools.partial(jax.jit, static_argnames="generator")
@@ -141,14 +166,23 @@ def _count(points: dict[str, jax.Array]) -> int:
     return max(map(len, points.values()), default=1)
 
 
-def mapped(function: Callable[[Any], Any], items: Any, used: Count, side_by_side: bool) -> Any:
-    """Maps over the first axis, all at once, or one after another through the first `used`."""
-    if len(jax.tree.leaves(items)[0]) == 1:
-        result = function(jax.tree.map(lambda leaf: leaf[0], items))
-        return jax.tree.map(lambda leaf: jnp.expand_dims(leaf, 0), result)
-    if side_by_side:
+def mapped(
+    function: Callable[[Tree], Tree], items: Tree, used: Count, batched: bool | None
+) -> Tree:
+    """Maps over the first axis: under `vmap`, or in turn through the first `used`.
+
+    If `batched` is None, the lowering takes them in turn on the CPU alone.
+    """
+
+    def in_turn(items: Tree) -> Tree:
+        return loops.scan(lambda _, item: (None, function(item)), None, items, used)[1]
+
+    if batched is False or len(jax.tree.leaves(items)[0]) == 1:
+        return in_turn(items)
+    if batched:
         return jax.vmap(function)(items)
-    return loops.scan(lambda _, item: (None, function(item)), None, items, used)[1]
+    function = jax.jit(function)  # so that it is traced once
+    return jax.lax.platform_dependent(items, cpu=in_turn, default=jax.vmap(function))
 
 
 @functools.partial(jax.jit, static_argnames="mesh")

@@ -14,11 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxals._sweep import user_code
 from jaxals._sweep.identity import METHOD, digest, of_start
 from jaxals._sweep.kernel import Job
 from jaxals._sweep.partial_results import PartialResults
 from jaxals._tools.pytree import Tree, children
+from jaxals._tools.user_code import is_present
 from jaxals.sketches import System
 from jaxals.sketches._general import Formed
 from jaxals.sketches._rows import Rows
@@ -53,17 +53,17 @@ class Older:
 
     def unrepeated(self, header: dict[str, Any], saved: PartialResults) -> list[str]:
         """What may differ, if running saved work again gives other numbers."""
-        last, whole, every, runner = saved.last, saved.whole, saved.every, self.job.runner
+        last, whole, every, loop = saved.last, saved.whole, saved.every, self.job.loop
         assert last is not None
         suspects = ["data"] * self._data_differ(header)
-        suspects += [METHOD] * user_code.is_present((runner.method, runner.system))
+        suspects += [METHOD] * is_present((loop.method, loop.system))
         # `jax_threefry_partitionable` changes fresh sketches. A record would show that by itself.
-        suspects += ["random draws"] * (runner.system.q is None and self.job.record is None)
+        suspects += ["random draws"] * (loop.system.q is None and self.job.record is None)
         # A wrong record shows at once; other code, or other data, may show at any step.
         most = whole.steps if suspects else every
         # Where the data are in doubt, only double precision's rounding may tell the runs apart.
         # Fresh sketches are drawn in single precision, and round more.
-        strict = "data" in suspects and runner.system.q is not None
+        strict = "data" in suspects and loop.system.q is not None
         near = functools.partial(_near, strict=strict and self.settings["dtype"] in _DOUBLE)
         agree = True
 
@@ -92,12 +92,12 @@ class Older:
         return [] if agree else [" or ".join([*suspects, *["record"] * bool(self.job.record)])]
 
     def _data_differ(self, header: dict[str, Any]) -> bool:
-        found = digest(*_leaves(self.job.runner.system, outermost=True))
+        found = digest(*_leaves(self.job.loop.system, outermost=True))
         return found != header.get("fingerprint", {}).get("data")
 
     def _may_round_differently(self) -> bool:
         """Whether the data's digest takes in computed numbers, which vary with the CPU and JAX."""
-        fields = dataclasses.fields(self.job.runner.system)  # type: ignore[arg-type]
+        fields = dataclasses.fields(self.job.loop.system)  # type: ignore[arg-type]
         derived = {field.name for field in fields if field.metadata.get("derived")}
         return bool(derived - {"sketch_tables", "nonzero_rows"})
 
@@ -107,9 +107,7 @@ def _leaves(node: Tree, outermost: bool = False) -> list[Any]:
     if not isinstance(node, System):
         return jax.tree.leaves(node)
     dropped = {"sketch_tables"} if outermost else set()
-    dropped |= (
-        {"S"} if isinstance(node, Formed) else set() if user_code.is_present(node) else {"cov"}
-    )
+    dropped |= {"S"} if isinstance(node, Formed) else set() if is_present(node) else {"cov"}
     leaves = [a for name, v in children(node).items() if name not in dropped for a in _leaves(v)]
     if isinstance(node, Rows):
         leaves[-1] = jnp.where(node.nonzero_rows, node.b, 0)

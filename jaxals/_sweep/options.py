@@ -19,6 +19,7 @@ class Options(NamedTuple):
     mesh: jax.sharding.Mesh | None
     path: Path | None
     seconds: float
+    shortcuts: bool
 
 
 def checked_options(
@@ -27,6 +28,7 @@ def checked_options(
     mesh: jax.sharding.Mesh | None,
     checkpoint: str | os.PathLike[str] | None,
     checkpoint_seconds: float,
+    shortcuts: bool,
 ) -> Options:
     """Refuses an option that is out of range or of the wrong type."""
     if mesh is not None and not isinstance(mesh, jax.sharding.Mesh):
@@ -37,6 +39,7 @@ def checked_options(
         mesh,
         None if checkpoint is None else files.as_path(checkpoint, "checkpoint"),
         checks.scalar("checkpoint_seconds", checkpoint_seconds, "[0, inf]"),
+        shortcuts,
     )
 
 

@@ -41,7 +41,7 @@ class PartialResults:
     def empty(
         cls, whole: Extent, every: int, state: State, record: Any, keep: str
     ) -> "PartialResults":
-        """Makes room for the results, given the shapes of one state and one record."""
+        """Makes capacity for the results, given the shapes of one state and one record."""
         points, seeds, records = whole.points, whole.seeds, whole.steps // every + 1
         leaves = [
             jax.eval_shape(jax.random.key_data, leaf) if is_key(leaf) else leaf

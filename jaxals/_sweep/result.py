@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxals._backend.tracing import is_traced, own_settings
 from jaxals._sweep import axes, costs, crossings, labelled_arrays
 from jaxals._sweep.settings import plain
 from jaxals._sweep.summary import Summary, summarised
 from jaxals._tools import checks
-from jaxals._tools.entry import own_settings
-from jaxals._tools.pytree import PyTree, Tree, is_traced, on_the_host, static
+from jaxals._tools.pytree import PyTree, Tree, on_the_host, static
 from jaxals.methods._state import State
 
 if TYPE_CHECKING:
@@ -216,7 +216,7 @@ class SweepResult(PyTree):
         if self._moments is not None:
             raise ValueError("quantiles need every seed's values; sweep with keep='all'")
         q = jnp.asarray(q, float)
-        if not isinstance(q, jax.core.Tracer) and not ((q >= 0) & (q <= 1)).all():
+        if not is_traced(q) and not ((q >= 0) & (q <= 1)).all():
             raise ValueError(f"q must lie in [0, 1], got {q}")
         return self._over_seeds(lambda leaf, axis: jnp.quantile(leaf, q, axis))
 

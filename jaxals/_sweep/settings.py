@@ -33,7 +33,7 @@ def versions() -> dict[str, Any]:
         "jaxlib": jaxlib.__version__,
         "numpy": np.__version__,
         "python": platform.python_version(),
-        "backend": jax.default_backend(),
+        "backend": jax.devices()[0].platform,
         "x64": bool(checks.x64()),
     }
 

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxals._run import counted
+from jaxals._run import driver
 
 _TASK_BYTES = 2**33  # what one task reads on each device
-_LANES = 64  # more grid points side by side than this no longer fit in cache
+_POINTS = 64  # more grid points together than this no longer fit in cache
 _SPARE_BYTES = 2**24  # so much may go on padding, which lets other sizes share a compiled program
-_SEEDS, _RECORDS = 32, 128  # the room that a task has at least, if memory allows
+_SEEDS, _RECORDS = 32, 128  # the capacity that a task has at least, if memory allows
 
 
 class Extent(NamedTuple):
@@ -36,7 +36,7 @@ class Cost(NamedTuple):
     read: int
 
 
-class Room(NamedTuple):
+class Capacity(NamedTuple):
     """The grid points, seeds and records for which a task is compiled. The rest is padding."""
 
     points: int
@@ -85,27 +85,27 @@ def following(last: Task | None, whole: Extent, part: Extent, every: int) -> Tas
 
 
 def sized(
-    whole: Extent, every: int, devices: int, cost: Cost, memory: float, side_by_side: bool
-) -> tuple[Extent, Room]:
-    """The most of each extent in one task, and its room: at least one trajectory a device.
+    whole: Extent, every: int, devices: int, cost: Cost, memory: float, batched: bool | None
+) -> tuple[Extent, Capacity]:
+    """The most of each extent in one task, and its capacity: at least one trajectory a device.
 
-    The room ignores the steps, and is the same for many numbers of grid points and of seeds. Seeds
-    that go `side_by_side` get less of it, since their padding takes steps too.
+    The capacity ignores the steps, and is the same for many numbers of grid points and of seeds.
+    Seeds that are `batched` get less of it, since their padding takes steps too.
     """
     (points, seeds, steps), (held, scratch, recorded, read) = whole, cost
     memory, seeds = memory / devices, -(-seeds // devices)
-    most = max(1, int(min(_LANES, memory // (2 * (held + scratch + recorded)))))
+    most = max(1, int(min(_POINTS, memory // (2 * (held + scratch + recorded)))))
     points = _even(points, most)
-    lanes = min(most, _rounded(points))
+    width = min(most, _rounded(points))
 
-    free, spare = memory / lanes - scratch, _SPARE_BYTES // lanes
+    free, spare = memory / width - scratch, _SPARE_BYTES // width
     each = held + recorded * (_RECORDS + 2)
-    batch = _rounded(seeds) if side_by_side else max(_rounded(seeds), min(_SEEDS, spare // each))
+    batch = _rounded(seeds) if batched else max(_rounded(seeds), min(_SEEDS, spare // each))
     batch = max(1, int(min(batch, free // each)))
     records = max(_RECORDS, spare // batch // max(1, recorded))
     records = max(1, int(min(records, (free / batch - held) // max(1, recorded) - 1)))
 
-    in_time = _TASK_BYTES // (lanes * read * (batch if side_by_side else 1))
+    in_time = _TASK_BYTES // (width * read * (batch if batched else 1))
     most = min(records * every, in_time) if recorded else in_time
     if steps <= most:
         length = max(steps, 1)
@@ -113,23 +113,23 @@ def sized(
         length = _even(every, most)
     else:
         length = _even(-(-steps // every), most // every) * every
-    seeds = _even(seeds, batch if side_by_side else min(batch, in_time // length))
-    return Extent(points, seeds * devices, length), Room(lanes, batch * devices, records)
+    seeds = _even(seeds, batch if batched else min(batch, in_time // length))
+    return Extent(points, seeds * devices, length), Capacity(width, batch * devices, records)
 
 
-def seats(count: int, room: int, devices: int) -> tuple[np.ndarray, np.ndarray]:
-    """Spreads `count` runs evenly over the devices, in a batch of `room`.
+def seats(count: int, capacity: int, devices: int) -> tuple[np.ndarray, np.ndarray]:
+    """Spreads `count` runs evenly over the devices, in a batch of `capacity`.
 
     Returns the run in each place, where padding repeats one, and whether the place is its own.
     """
     ends = np.arange(devices + 1) * count // devices
-    rows = ends[:-1, None] + np.arange(room // devices)
+    rows = ends[:-1, None] + np.arange(capacity // devices)
     return np.minimum(rows, count - 1).ravel(), (rows < ends[1:, None]).ravel()
 
 
 def in_whole_intervals(part: Extent, every: int) -> Extent:
     """The part with tasks that start on a record, where a run can tell whether it has stopped."""
-    counted.check_countable("every", every)
+    driver.check_countable("every", every)
     return part._replace(steps=max(part.steps, every))
 
 

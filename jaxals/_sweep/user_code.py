@@ -4,35 +4,22 @@ Each function is traced by itself, with stand-ins for the sketch and the scores,
 to the library's own code does not change the result.
 """
 
-import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.extend import core
 
+from jaxals._backend.listings import portable
 from jaxals._run import Iteration, has_own_step
-from jaxals._tools.pytree import Tree, children, is_built_in
+from jaxals._tools.pytree import Tree, is_built_in
+from jaxals._tools.user_code import is_present
 from jaxals.methods import Sketch, _rho
 from jaxals.methods._kept import paired
 from jaxals.methods._method import Method
 from jaxals.methods._state import State
 from jaxals.sampling import Tick
 from jaxals.sketches import System
-
-# These options of an operation change at most its rounding, as other devices would.
-_INCIDENTAL = re.compile("^name$|^precision$|sharding|mesh|layouts|device|^accuracy$")
-_CALLS = ("jit", "custom_jvp_call", "custom_vjp_call")
-
-
-def is_present(node: Tree) -> bool:
-    """Tells whether a part holds a function, or is of a class, that the package does not define."""
-    if node is None or jax.tree_util.all_leaves([node]):
-        return False
-    known = is_built_in(type(node)) or type(node) in (tuple, list, dict)
-    return not known or any(map(is_present, children(node).values()))
 
 
 def of_record(record: Tree, system: System, state: State) -> Iterator[Any]:
@@ -137,61 +124,4 @@ def _program(function: Callable[..., Tree], *arguments: Tree) -> Iterator[Any]:
     yield from (jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(shapes))
     # An input is known by its name, so one that the code does not read makes no difference.
     names = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(arguments)]
-    yield from _listing(traced, names)
-
-
-def operations(program: core.ClosedJaxpr) -> list[Any]:
-    """What a traced function does, whatever the arrays that it closes over hold."""
-    jaxpr = program.jaxpr
-    constants = [f"constant {place} {v.aval}" for place, v in enumerate(jaxpr.constvars)]
-    lines: list[Any] = []
-    inputs = [f"argument {place}" for place in range(len(jaxpr.invars))]
-    results = _follow(program, inputs, lines, constants)
-    return constants + lines + results
-
-
-def _listing(program: Any, inputs: list[str]) -> list[Any]:
-    lines: list[Any] = []
-    results = _follow(program, inputs, lines)
-    return lines + results
-
-
-def _follow(program: Any, inputs: list[Any], lines: list[Any], consts: Any = None) -> list[Any]:
-    """Adds a program's operations to `lines`, and returns the names of its results.
-
-    Calls are written out in place, since versions of JAX differ in what they wrap in one.
-    """
-    jaxpr = getattr(program, "jaxpr", program)
-    consts = consts or getattr(program, "consts", None) or ["constant"] * len(jaxpr.constvars)
-    names = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
-
-    def named(variables: Any) -> list[Any]:
-        return [v.val if isinstance(v, core.Literal) else names[v] for v in variables]
-
-    for equation in jaxpr.eqns:
-        if equation.primitive.name in _CALLS:
-            body = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
-            results = _follow(body, named(equation.invars), lines)
-        else:
-            lines += [equation.primitive.name, *named(equation.invars)]
-            for name, value in sorted(equation.params.items()):
-                if value is not None and not _INCIDENTAL.search(name):
-                    lines += [name, *_option(value)]
-            results = [f"{len(lines)}.{place}" for place in range(len(equation.outvars))]
-        names.update(zip(equation.outvars, results, strict=True))
-    return named(jaxpr.outvars)
-
-
-def _option(value: Any) -> Iterator[Any]:
-    """An operation's option. Its printed form would omit constants, and hold addresses."""
-    if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
-        count = len(getattr(value, "jaxpr", value).invars)
-        yield from _listing(value, [f"argument {place}" for place in range(count)])
-    elif isinstance(value, tuple | list):
-        yield f"{len(value)} items"
-        for item in value:
-            yield from _option(item)
-    elif isinstance(value, np.ndarray | jax.Array):
-        yield value
-    elif not callable(value) and not hasattr(value, "call_wrapped"):
-        yield re.sub(r"0x[0-9a-f]+", "", repr(value))
+    yield from portable(traced, names)

@@ -7,9 +7,8 @@ from collections.abc import Iterator
 
 import threadpoolctl
 
-_lock = threading.Lock()
-_users = 0  # the limit holds for the whole process, so the last thread to leave lifts it
-_limit = contextlib.ExitStack()
+# The limit holds for the whole process, and only the thread that set it can lift it.
+_holder = threading.Lock()
 
 
 @functools.cache
@@ -23,15 +22,8 @@ def one_thread(needed: bool = True) -> Iterator[None]:
 
     BLAS's idle threads spin against XLA's. On a busy machine that made such loops 80 times slower.
     """
-    global _users
-    with _lock:
-        if needed and not _users:
-            _limit.enter_context(_pools().limit(limits=1, user_api="blas"))
-        _users += needed
-    try:
+    with contextlib.ExitStack() as stack:
+        if needed and _holder.acquire(blocking=False):
+            stack.callback(_holder.release)
+            stack.enter_context(_pools().limit(limits=1, user_api="blas"))
         yield
-    finally:
-        with _lock:
-            _users -= needed
-            if not _users:
-                _limit.close()

@@ -15,7 +15,8 @@ from pathlib import Path
 
 import jax
 import platformdirs
-from jax.experimental.compilation_cache.compilation_cache import reset_cache
+
+from jaxals._backend.versions import reset_cache
 
 _MOST_BYTES = 2**26
 _BLOCK = 4096  # a file takes at least this much of a disk

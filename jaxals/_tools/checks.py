@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
+from jaxals._backend.tracing import is_traced
 from jaxals._tools import frames
-from jaxals._tools.pytree import is_key, is_traced
+from jaxals._tools.pytree import is_key
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.random import threefry_2x32
 
-from jaxals._tools.meshes import varying
-from jaxals._tools.pytree import at
+from jaxals._backend.in_place import at
+from jaxals._backend.meshes import varying
+from jaxals._backend.versions import threefry_2x32
 
 _GROUP = 4096  # weights that share one cumulative sum; float32 resolves this many well
 

@@ -7,22 +7,12 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
-from jaxals._tools.meshes import varying, with_automatic_axes
-from jaxals._tools.pytree import PyTree, is_traced
+from jaxals._backend.meshes import varying, with_automatic_axes
+from jaxals._backend.tracing import is_traced, own_settings
+from jaxals._tools.pytree import PyTree
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
-
-
-@contextlib.contextmanager
-def own_settings() -> Iterator[None]:
-    """Full precision in products, and infinity as an ordinary number, for this thread alone.
-
-    A GPU or TPU would round float32 factors to 11 or 8 bits. Infinity is SP's rho and a missing
-    bound. JAX traces a custom rule after its function has returned, so such a rule needs this too.
-    """
-    with jax.default_matmul_precision("highest"), jax.debug_infs(False):
-        yield
 
 
 @contextlib.contextmanager

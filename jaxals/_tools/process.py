@@ -5,6 +5,7 @@ from pathlib import Path
 
 import jax
 
+from jaxals._backend.versions import LOOPS_NEED_HELP
 from jaxals._tools import checks
 from jaxals._tools.cache import keep_until_exit
 
@@ -58,7 +59,7 @@ def configure(
         return
     jax.config.update("jax_num_cpu_devices", devices)
     _in_force = devices, fuse_loops
-    if fuse_loops and jax.__version_info__ < (0, 12) and _ONE_KERNEL not in flags:
+    if fuse_loops and LOOPS_NEED_HELP and _ONE_KERNEL not in flags:
         option = f"{_OPTIONS}{_ONE_KERNEL}=1000000000"
         merged = flags.replace(_OPTIONS, f"{option},") if _OPTIONS in flags else f"{flags} {option}"
         os.environ["XLA_FLAGS"] = merged.strip()

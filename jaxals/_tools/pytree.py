@@ -8,7 +8,6 @@ from typing import Any, Self, TypeAlias, dataclass_transform
 
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
 Tree: TypeAlias = Any  # any pytree of arrays
 Number: TypeAlias = float | jax.Array  # one real number, which may be traced
@@ -103,31 +102,9 @@ def is_built_in(kind: type) -> bool:
     return kind.__module__.startswith("jaxals.")
 
 
-def at(tree: Tree, index: int | jax.Array) -> Tree:
-    """Takes one entry along the leading axis of every leaf; the index must be in range."""
-    return jax.tree.map(
-        lambda leaf: jax.lax.dynamic_index_in_dim(
-            leaf, index, keepdims=False, allow_negative_indices=False
-        ),
-        tree,
-    )
-
-
 def nbytes(tree: Any) -> int:
     """Counts the bytes of a tree of arrays or of shapes."""
     return sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(tree) if hasattr(a, "dtype"))
-
-
-def is_traced(tree: Any) -> bool:
-    """Tells whether a transformation hides the value of any leaf."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def is_transforming() -> bool:
-    """Tells whether the caller is inside `jit`, `vmap`, `grad` or the like."""
-    now = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return now != get_opaque_trace_state()
 
 
 def is_key(leaf: Any) -> bool:

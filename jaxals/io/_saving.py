@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxals import _archive
+from jaxals._backend.tracing import is_traced
 from jaxals._run import check_run
 from jaxals._sweep import SweepResult, settings
-from jaxals._tools.pytree import is_traced
 from jaxals.methods._method import Method
 from jaxals.methods._state import State
 from jaxals.sketches import System

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxals._tools.pytree import static
 from jaxals.methods._parts import Part
 from jaxals.methods._sketch import Sketch
-from jaxals.methods._state import Memory, State
+from jaxals.methods._state import Clock, Memory, State
 from jaxals.sketches import System
 
 
@@ -27,19 +27,19 @@ class Averages(Part):
         return {"x_mean": x, "z_mean": z, "x_mean_lost": 0 * x, "z_mean_lost": z}
 
     def around(self, sketch: Sketch, state: State, own: Memory) -> tuple[State, Memory]:
-        after, terms = (
-            self.inner.step(sketch, state),
-            self.terms(state.rho, state.count, state.laps),
-        )
+        after = self.inner.step(sketch, state)
+        terms = terms_after(self.first, Clock(state.rho, state.count, state.laps))
         of_x = merged(own, "x_mean", state.x - own["x_mean"], terms, after.x)
         return after, of_x | merged(own, "z_mean", state.z - own["z_mean"], terms, after.z)
 
-    def terms(self, rho: jax.Array, count: jax.Array, laps: jax.Array) -> jax.Array:
-        """How many iterates the means hold after the step that starts at this clock."""
-        first = jnp.asarray(self.first, count.dtype)
-        since = (count - first).astype(rho.dtype) + 1
-        wrapped = (laps - (count < first).astype(laps.dtype)).astype(rho.dtype)
-        return jnp.where((count >= first) | (laps > 0), since + 2.0**32 * wrapped, 0)
+
+def terms_after(first_step: int, clock: Clock) -> jax.Array:
+    """How many iterates the means hold after the step that starts at this clock."""
+    rho, count, laps = clock
+    first = jnp.asarray(first_step, count.dtype)
+    since = (count - first).astype(rho.dtype) + 1
+    wrapped = (laps - (count < first).astype(laps.dtype)).astype(rho.dtype)
+    return jnp.where((count >= first) | (laps > 0), since + 2.0**32 * wrapped, 0)
 
 
 def merged(own: Memory, name: str, excess: jax.Array, terms: jax.Array, last: jax.Array) -> Memory:

@@ -10,6 +10,7 @@ from jax import lax
 from jaxals._tools import checks
 from jaxals._tools.arithmetic import inner, safe_sqrt, squared
 from jaxals._tools.pytree import Number, Work, static
+from jaxals.methods._choices import Choices
 from jaxals.methods._factory import Options, from_update
 from jaxals.methods._method import Method
 from jaxals.methods._rho import Penalty
@@ -33,7 +34,7 @@ class Conjugate(Update):
 
     without: ClassVar = ("z", "relaxation", "momentum", "bounds")  # each would make steps inexact
 
-    def check(self, method: Method, system: System) -> None:
+    def check(self, method: Choices, system: System) -> None:
         check_linear(system, "conjugate", "use ps or als, with momentum if you like")
         if system.one_sided or system.kept_start() is not None:
             raise ValueError(

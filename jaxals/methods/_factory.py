@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxals._backend.tracing import is_traced
 from jaxals._tools import checks
-from jaxals._tools.pytree import Number, as_pytree, is_traced, name_of
+from jaxals._tools.pytree import Number, as_pytree, name_of
 from jaxals.methods._method import Method
 from jaxals.methods._parameters import checked_fields
 from jaxals.methods._rho import Penalty

@@ -1,27 +1,27 @@
 """Whether a method, a system and a state go together."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxals._backend.derivatives import with_jvp
+from jaxals._backend.tracing import is_traced
 from jaxals._tools import checks
-from jaxals._tools.derivatives import with_jvp
-from jaxals._tools.pytree import Tree, is_traced
+from jaxals._tools.pytree import Tree
+from jaxals.methods._choices import Choices
 from jaxals.methods._state import State
+from jaxals.methods._update import Update
 from jaxals.sketches import System
 from jaxals.sketches._system import check_system
 
-if TYPE_CHECKING:
-    from jaxals.methods._method import Method
 
-
-def check_fit(method: "Method", system: System, *states: State) -> None:
+def check_fit(method: Choices, update: Update, system: System, *states: State) -> None:
     """Refuses a system, or any state, that does not fit this method."""
     check_system(system)
     method.sampler.check(system)
-    method.update.check(method, system)
+    update.check(method, system)
     n = system.A.shape[1]
     if method.bounds is not None:
         if jnp.issubdtype(system.b.dtype, jnp.complexfloating):
@@ -38,7 +38,9 @@ def check_fit(method: "Method", system: System, *states: State) -> None:
             )
 
 
-def checked_start(method: object, system: System, x0: Any, z0: Any) -> tuple[Tree, Tree]:
+def checked_start(
+    method: object, system: System, x0: Any, z0: Any
+) -> tuple[jax.Array | None, jax.Array | None]:
     """Returns x0 and z0 as arrays, or None for each that is not given or not used."""
     dtype, n, update = system.b.dtype, system.A.shape[1], getattr(method, "update", None)
     if x0 is not None:
@@ -52,9 +54,8 @@ def checked_start(method: object, system: System, x0: Any, z0: Any) -> tuple[Tre
     return x0, None
 
 
-def conformed(method: "Method", system: System, state: State) -> State:
-    """Checks at trace time that the state carries what this method and system need."""
-    wanted = jax.eval_shape(lambda m, *given: m.init(*given), method, system, state.key)
+def conformed(state: State, wanted: State) -> State:
+    """The state with the types of `wanted`, a first state. Refuses one of other shapes."""
     if jax.tree.map(jnp.shape, state.memory) != jax.tree.map(jnp.shape, wanted.memory):
         raise ValueError(
             f"state was made for another method or family: it carries {sorted(state.memory)}, and "
@@ -70,9 +71,9 @@ def conformed(method: "Method", system: System, state: State) -> State:
     return state.replace(memory=state.memory, **typed)
 
 
-def watch_rho(method: "Method", state: State) -> State:
+def watch_rho(method: Choices, update: Update, state: State) -> State:
     """Warns if the method's rho seems meant to count, though the steps will use the state's."""
-    if callable(method.rho) or "rho" in method.update.without:
+    if callable(method.rho) or "rho" in update.without:
         return state
     if not is_traced(method.rho):
         if not is_traced((state.count, state.rho)) and not np.asarray(state.count).any():

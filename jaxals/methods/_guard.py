@@ -10,7 +10,6 @@ from jaxals._tools.pytree import Tree
 from jaxals.methods._parts import Part
 from jaxals.methods._sketch import Sketch
 from jaxals.methods._state import Memory, State
-from jaxals.methods._unformed import Unformed
 from jaxals.sketches import System
 
 
@@ -49,11 +48,9 @@ class Guard(Part):
             raise ValueError(f"{source}.step adds {new[0]!r} to the memory; start it in init")
 
         def checked(name: str, old: Tree, new: Tree) -> Tree:
-            if isinstance(old, Unformed):
-                return new
             what = f"{name} from {source}.step"
             return jax.tree.map(lambda a, b: checks.like(what, b, a.shape, a.dtype), old, new)
 
         memory = {k: checked(f"memory[{k!r}]", state.memory[k], v) for k, v in after.memory.items()}
-        x, z = sketch._find(after.x).x, checked("z", state.z, after.z)
+        x, z = sketch._point(after.x).x, checked("z", state.z, after.z)
         return state.replace(x=x, z=z, memory=state.memory | memory), own

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxals._tools.batching import largest
+from jaxals._backend.batching import largest
 from jaxals.methods._parts import Part
-from jaxals.methods._sketch import Sketch
-from jaxals.methods._state import STALE, Memory, State
+from jaxals.methods._sketch import Pair, Sketch
+from jaxals.methods._state import STALE, Iterate, Memory, State
 from jaxals.sketches import System
 
 
@@ -25,12 +25,19 @@ class KeptVector(Part):
 
     def around(self, sketch: Sketch, state: State, own: Memory) -> tuple[State, Memory]:
         after = self.inner.step(sketch, state)
-        return after, own | {"kept": sketch._settled(after.x)[1]}
+        return after, own | {"kept": sketch._final_pair(after.x)[1]}
 
 
-def paired(system: System, state: State) -> jax.Array | tuple[jax.Array, jax.Array]:
+def paired(system: System, state: State | Iterate) -> Pair:
     """x as its family takes it."""
     return (state.x, state.memory["kept"]) if system.keeps_vector else state.x
+
+
+def unpaired(pair: Pair, iterate: Iterate) -> Iterate:
+    """The iterate with the x, and any kept vector, of this pair."""
+    if isinstance(pair, tuple):
+        return iterate._replace(x=pair[0], memory=iterate.memory | {"kept": pair[1]})
+    return iterate._replace(x=pair)
 
 
 def refreshed(system: System, state: State, steps: int | jax.Array) -> State:

@@ -1,41 +1,39 @@
 """A method: an update with its sampler, its penalty and its options; `init` and `step`."""
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
+from jaxals._backend.in_place import clipped
+from jaxals._backend.meshes import varying
+from jaxals._backend.residuals import checkpointed
+from jaxals._backend.tracing import is_traced, is_transforming
 from jaxals._tools import checks
-from jaxals._tools.arithmetic import clipped
 from jaxals._tools.entry import entry
-from jaxals._tools.meshes import varying
-from jaxals._tools.pytree import Number, PyTree, Tree, Work, at, is_traced, name_of, ranged, static
-from jaxals.methods import _rho, _step
+from jaxals._tools.pytree import Work, name_of
+from jaxals._tools.user_code import compiled, fingerprint, is_present
+from jaxals.methods import _rho
 from jaxals.methods._averages import Averages
+from jaxals.methods._choices import Choices
 from jaxals.methods._fit import check_fit, checked_start, conformed, watch_rho
 from jaxals.methods._guard import Guard
 from jaxals.methods._kept import KeptVector, refreshed
 from jaxals.methods._momentum import AdaptiveMomentum, HeavyBall
 from jaxals.methods._parts import Bounds, Part, Relaxation, Safeguard
-from jaxals.methods._sketch import prepare
-from jaxals.methods._state import Info, State
+from jaxals.methods._state import Clock, Info, Iterate, State
+from jaxals.methods._step import Plan, Stepper
 from jaxals.methods._update import NAMED, Update
-from jaxals.sampling import Sampler, Tick
+from jaxals.sampling import Sampler
 from jaxals.sketches import System
 
-
-class Clock(NamedTuple):
-    """The fields of a state that ignore the data."""
-
-    rho: jax.Array
-    count: jax.Array  # type: ignore[assignment]
-    laps: jax.Array
+Fields = TypeVar("Fields", Update, Sampler)
 
 
-class Method(PyTree):
+class Method(Choices):
     """An update with its sampler and its parameters. `methods.from_update` builds these.
 
     A subclass that overrides `init` or `step` is run as written, one step after another.
@@ -52,15 +50,6 @@ class Method(PyTree):
         update: The `methods.Update`, with its own parameters.
     """
 
-    name: str = static()
-    rho: _rho.Penalty = ranged("(0, inf]")
-    c: Number = ranged("(0, inf)")
-    sampler: Sampler
-    relaxation: Number = ranged("(0, 2]")
-    momentum: Number | None = ranged("[0, 1)")
-    bounds: tuple[jax.Array, jax.Array] | None
-    average: int | None = static()
-    _adaptive_momentum: bool = static()
     update: Update = dataclasses.field(default=None, kw_only=True)  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
@@ -84,8 +73,9 @@ class Method(PyTree):
             x0: The start, of shape (n,). None is zero. It is clipped to the bounds, if any.
             z0: The first dual variable of ALS, of shape (p,). None is zero.
         """
-        check_fit(self, system)
-        state = _init(self, system, checks.key(key), *checked_start(self, system, x0, z0))
+        check_fit(self, self.update, system)
+        given = self, system, checks.key(key), *checked_start(self, system, x0, z0)
+        state = _init(*given, code=fingerprint(_first_state, *given))
         if callable(self.rho) and not is_traced(state.rho) and not state.rho > 0:
             raise ValueError(f"rho must be positive, but the schedule starts at {state.rho}")
         return state
@@ -97,8 +87,13 @@ class Method(PyTree):
         The sampler picks a sketch, the update changes x, z and the memory, and rho becomes c rho.
         The penalty is the state's: the method's `rho` only starts it, unless it is a schedule.
         """
-        check_fit(self, system, state)
-        return _one_step(self, system, watch_rho(self, state))
+        check_fit(self, self.update, system, state)
+        given = self, system, watch_rho(self, self.update, state)
+        if is_transforming():
+            return _step(*given, code=fingerprint(next_state, *given))
+        # Tracing a whole step at each call would take far longer than the step.
+        schedule = _rho.called, self.rho, state.count, system, self.sampler
+        return _step(*given, code=fingerprint(*schedule) if callable(self.rho) else None)
 
     def step_cost(self, system: System) -> Work:
         """The rows of A that a step reads, and its flops: the family's, sampler's and update's."""
@@ -111,17 +106,18 @@ class Method(PyTree):
         name = {"name": name_of(changes["update"])} if "update" in changes else {}
         return super().replace(**name | changes)
 
-    @property
-    def momentum_rule(self) -> str | None:
-        """The kind of momentum: "fixed", "adaptive" or None."""
-        if self.momentum is not None:
-            return "fixed"
-        return "adaptive" if self._adaptive_momentum else None
-
 
 def composed(method: Method, system: System) -> Update:
     """The whole step as one update: the method's own, inside a part for each option."""
-    part: Part = Guard(method.update)
+    part = moving_parts(method, system)
+    if method.average is not None:
+        part = Averages(part, method.average)
+    return KeptVector(part) if system.keeps_vector else part
+
+
+def moving_parts(method: Method, system: System) -> Part:
+    """The method's update inside the options that change where x goes."""
+    part: Part = Guard(_in_precision_of(system, method.update))
     if "relaxation" not in method.update.without:
         part = Relaxation(part, method.relaxation)
     if method.momentum is not None:
@@ -130,11 +126,25 @@ def composed(method: Method, system: System) -> Update:
         part = AdaptiveMomentum(part)
     if method.bounds is not None:
         part = Bounds(part, method.bounds)
-    if system.shortens_steps:
-        part = Safeguard(part)
-    if method.average is not None:
-        part = Averages(part, method.average)
-    return KeptVector(part) if system.keeps_vector else part
+    return Safeguard(part) if system.shortens_steps else part
+
+
+def stepper_of(method: Method, system: System, key: jax.Array) -> Stepper:
+    """What takes this method's steps."""
+    return Stepper(composed(method, system), _in_precision_of(system, method.sampler), system, key)
+
+
+def _in_precision_of(system: System, part: Fields) -> Fields:
+    """The part with each real number in the precision of the data.
+
+    Left as a Python float, it would take that of whatever it first meets, such as index / 3.
+    """
+
+    def cast(leaf: Any) -> Any:
+        real = jnp.ndim(leaf) == 0 and jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+        return jnp.asarray(leaf, jnp.finfo(system.b.dtype).dtype) if real else leaf
+
+    return jax.tree.map(cast, part) if is_present(part) else part
 
 
 def clocks(method: Method, system: System, state: State, steps: int) -> Clock:
@@ -148,13 +158,23 @@ def clocks(method: Method, system: System, state: State, steps: int) -> Clock:
         rho = jax.vmap(lambda *now: _rho.scheduled(schedule, (system, method.sampler), c, *now))(
             count, laps
         )
+    elif steps == 1:
+        rho = jnp.stack([state.rho, _rho.grown(state.rho, c)])
     else:
         _, rho = lax.scan(lambda rho, _: (_rho.grown(rho, c), rho), state.rho, None, steps + 1)
     return varying(Clock(rho, count, laps))
 
 
-@jax.jit
-def _init(method: Method, system: System, key: jax.Array, x0: Tree, z0: Tree) -> State:
+def typed_for(method: Method, system: System, state: State) -> State:
+    """Checks at trace time that the state carries what this method and system need."""
+    return conformed(
+        state, jax.eval_shape(lambda m, *given: m.init(*given), method, system, state.key)
+    )
+
+
+def _first_state(
+    method: Method, system: System, key: jax.Array, x0: jax.Array | None, z0: jax.Array | None
+) -> State:
     dtype, real = system.b.dtype, system.b.real.dtype
     x = jnp.zeros(system.A.shape[1], dtype) if x0 is None else x0
     if method.bounds is not None:
@@ -172,14 +192,19 @@ def _init(method: Method, system: System, key: jax.Array, x0: Tree, z0: Tree) ->
     return varying(State(x, z, rho, key, count, laps, memory), method, system)
 
 
-@jax.jit
-def _one_step(method: Method, system: System, state: State) -> tuple[State, Info]:
-    state, update = refreshed(system, conformed(method, system, state), 1), composed(method, system)
-    clock = clocks(method, system, state, 1)
-    state, d = state.replace(rho=clock.rho[0]), _rho.reciprocal(clock.rho[0])
-    drawn = method.sampler.draw(system, Tick(state.key, state.count, state.laps, d))
-    index = _step.choose(drawn, _step.Scores(update, method.sampler, system, state, d, None))
-    sketch = _step.sketch_at(system, method.sampler, prepare(system, index, d), state)
-    loss = update.loss(sketch, state, sketch.residual(state.x))
-    after, _ = _step.take(update, sketch, state)
-    return after.replace(**at(clock, 1)._asdict()), Info(index, loss)
+def next_state(method: Method, system: System, state: State) -> tuple[State, Info]:
+    """What `Method.step` computes."""
+    state = refreshed(system, typed_for(method, system, state), 1)
+    stepper, times = stepper_of(method, system, state.key), clocks(method, system, state, 1)
+    now, later = (jax.tree.map(lambda leaf, k=k: leaf[k], times) for k in (0, 1))
+
+    def step(iterate: Iterate, plan: Plan) -> tuple[Iterate, Info]:
+        after, sketch, _ = stepper.step(iterate, plan)
+        loss = stepper.update.loss(sketch, stepper.state(iterate, now), sketch.residual(iterate.x))
+        return after, Info(sketch.index, loss)
+
+    after, info = checkpointed(lambda iterate: step(iterate, stepper.plan(now)))(Iterate.of(state))
+    return stepper.state(after, later), info
+
+
+_init, _step = compiled(_first_state), compiled(next_state)

@@ -35,13 +35,13 @@ class _Momentum(Part):
         """The state after the inner step, that step w, and v."""
         after, v = self.inner.step(sketch, state), own["velocity"]
         v = (v, own["kept_velocity"]) if "kept_velocity" in own else v
-        return after, sketch._difference(state.x, after.x), v
+        return after, sketch._step_to(after.x), v
 
     def pushed(self, sketch: Sketch, state: State, push: Tree, v: Tree) -> tuple[State, Memory]:
         """The state at x - push, and the entries that hold v."""
-        pair = jax.tree.map(operator.sub, sketch._settled(state.x), push)
+        pair = jax.tree.map(operator.sub, sketch._final_pair(state.x), push)
         entries = dict(zip(self.owns, jax.tree.leaves(v), strict=False))
-        return state.replace(x=sketch._mark(pair, None)), entries
+        return state.replace(x=sketch._remember(pair, None)), entries
 
 
 class HeavyBall(_Momentum):

@@ -6,7 +6,9 @@ from typing import ClassVar, Unpack
 import jax
 import jax.numpy as jnp
 
-from jaxals._tools.pytree import Number, Work, is_traced, ranged
+from jaxals._backend.tracing import is_traced
+from jaxals._tools.pytree import Number, Work, ranged
+from jaxals.methods._choices import Choices
 from jaxals.methods._factory import Options, from_update
 from jaxals.methods._method import Method
 from jaxals.methods._rho import Penalty
@@ -29,7 +31,7 @@ class Nesterov(Update):
 
     without: ClassVar = ("z", "momentum", "bounds")
 
-    def check(self, method: Method, system: System) -> None:
+    def check(self, method: Choices, system: System) -> None:
         if not is_traced(self) and self.mu > self.nu:
             raise ValueError(f"mu must be at most nu, got mu = {self.mu} and nu = {self.nu}")
 

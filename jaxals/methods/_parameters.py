@@ -1,15 +1,16 @@
 """A method's numbers by name: what `sweep` and `tune` may vary."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxals._backend.tracing import is_traced
 from jaxals._tools import checks
-from jaxals._tools.pytree import PyTree, Tree, as_pytree, children, is_key, is_traced
+from jaxals._tools.pytree import PyTree, Tree, as_pytree, children, is_key
 from jaxals.methods._method import Method
 from jaxals.methods._update import Update
 from jaxals.sampling import Sampler
@@ -82,6 +83,14 @@ def with_parameters(method: Node, values: Mapping[str, Tree]) -> Node:
     """The method with some of its parameters changed."""
     for name, value in values.items():
         method = _replaced(method, find(method, name, "values").path[1:], value)
+    return method
+
+
+def prepared_for_grid(method: Node, names: Iterable[str]) -> Node:
+    """The method with a momentum of 0 if a grid sweeps that, since it changes the structure."""
+    paths = [find(method, name, "grid").path for name in names]
+    if isinstance(method, Method) and not method.momentum_rule and ("method", "momentum") in paths:
+        return method.replace(momentum=0.0)
     return method
 
 

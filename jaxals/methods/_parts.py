@@ -6,7 +6,7 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from jaxals._tools.arithmetic import clipped
+from jaxals._backend.in_place import clipped
 from jaxals._tools.pytree import Number, Tree, Work, name_of
 from jaxals.methods._sketch import Sketch
 from jaxals.methods._state import Memory, State
@@ -83,7 +83,7 @@ class Bounds(Part):
         after = self.inner.step(sketch, state)
         x = after.x
         lower, upper = (end.astype(x.dtype) for end in self.ends)
-        if sketch._find(x).u is None:
+        if sketch._point(x).u is None:
             return self.inner.displaced(after, clipped(x, lower, upper)), own
         inside = sketch.system.clip_after_move(sketch._selected, x, lower, upper)
         return self.inner.displaced(after, inside), own

@@ -5,9 +5,11 @@ from typing import ClassVar, Unpack
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from jaxals._tools.pytree import Number, PyTree, Work, at, is_traced
+from jaxals._backend.in_place import add_at, at
+from jaxals._backend.tracing import is_traced
+from jaxals._tools.pytree import Number, PyTree, Work
+from jaxals.methods._choices import Choices
 from jaxals.methods._factory import Options, from_update
 from jaxals.methods._method import Method
 from jaxals.methods._rho import Penalty
@@ -25,7 +27,7 @@ class PointSaga(Update):
     without: ClassVar = ("z", "momentum", "bounds")
     solves_least_squares: ClassVar[bool] = True
 
-    def check(self, method: Method, system: System) -> None:
+    def check(self, method: Choices, system: System) -> None:
         check_linear(system, "point_saga", "use ps or als")
         if system.q is None:
             raise ValueError(
@@ -52,9 +54,9 @@ class PointSaga(Update):
         sketch = sketch.with_d(sketch.frequency * sketch.d)
         y, d = sketch.entry(Y), sketch.d.astype(Y.dtype)
         u = sketch.solve(sketch.residual(v) - sketch.apply_G(y), least=-y / d)
-        y += jnp.asarray(sketch.relaxation, y.dtype) * d * u
+        change = jnp.asarray(sketch.relaxation, y.dtype) * d * u
         memory = {
-            "multipliers": lax.dynamic_update_index_in_dim(Y, y, sketch.index, 0),
+            "multipliers": add_at(Y, sketch.index[None], change[None]),
             "drift": sketch.move(g, -d / len(Y) * u),
         }
         return state.replace(x=sketch.move(v, u), memory=memory)

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxals._backend.tracing import is_traced
 from jaxals._tools import checks
-from jaxals._tools.pytree import Number, PyTree, is_traced, static
+from jaxals._tools.pytree import Number, PyTree, static
 from jaxals.sampling import Sampler
 from jaxals.sketches import System
 

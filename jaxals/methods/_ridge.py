@@ -4,9 +4,10 @@ from typing import ClassVar, Unpack
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from jaxals._tools.pytree import Number, at
+from jaxals._backend.in_place import add_at, at
+from jaxals._tools.pytree import Number
+from jaxals.methods._choices import Choices
 from jaxals.methods._factory import Options, from_update
 from jaxals.methods._method import Method
 from jaxals.methods._rho import Penalty
@@ -26,7 +27,7 @@ class Ridge(Update):
     regularises: ClassVar[bool] = True
     outside_theory: ClassVar = "is ridge, which has a multiplier for each sketch and another x*"
 
-    def check(self, method: Method, system: System) -> None:
+    def check(self, method: Choices, system: System) -> None:
         check_linear(system, "ridge", "use ps or als")
         if system.q is None:
             raise ValueError(
@@ -40,8 +41,8 @@ class Ridge(Update):
         Y = state.memory["multipliers"]
         y, d = sketch.entry(Y), sketch.d.astype(Y.dtype)
         u = sketch.solve(sketch.residual(state.x) - d * sketch.apply_G(y), least=-y)
-        y += jnp.asarray(sketch.relaxation, y.dtype) * u
-        memory = {"multipliers": lax.dynamic_update_index_in_dim(Y, y, sketch.index, 0)}
+        change = jnp.asarray(sketch.relaxation, y.dtype) * u
+        memory = {"multipliers": add_at(Y, sketch.index[None], change[None])}
         return state.replace(x=sketch.move(state.x, u), z=jnp.zeros_like(u), memory=memory)
 
     def loss(self, sketch: Sketch, state: State, r: jax.Array) -> jax.Array:

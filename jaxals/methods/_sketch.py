@@ -1,17 +1,22 @@
 """The sketch that an update's step receives."""
 
 import dataclasses
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from jaxals._backend.in_place import read_before_write
+from jaxals._backend.residuals import saved
 from jaxals._tools import checks
-from jaxals._tools.pytree import Number, PyTree, Tree, at
+from jaxals._tools.pytree import Number, PyTree, Tree
+from jaxals.methods._state import State
 from jaxals.sampling import Sampler
 from jaxals.sketches import System
 from jaxals.sketches._small_problem import Problem
+
+Pair: TypeAlias = jax.Array | tuple[jax.Array, jax.Array]  # x, with any vector kept beside it
 
 
 class Prepared(NamedTuple):
@@ -20,7 +25,7 @@ class Prepared(NamedTuple):
     index: Tree
     d: jax.Array
     selected: Tree
-    problem: Tree  # a `Problem`, or None if it has to wait for x
+    problem: Problem | None  # None on a nonlinear system, where it has to wait for x
 
 
 def prepare(system: System, index: Tree, d: jax.Array) -> Prepared:
@@ -29,15 +34,6 @@ def prepare(system: System, index: Tree, d: jax.Array) -> Prepared:
     if system.linearises_at_x:
         return Prepared(index, d, selected, None)
     return Prepared(index, d, selected, _small_problem(system, index, selected, d))
-
-
-def finished(system: System, prepared: Prepared, x: jax.Array) -> tuple[Tree, Problem]:
-    """The selected sketch and its small problem, for a step from x."""
-    index, d, selected, problem = prepared
-    if problem is None:
-        selected = system.linearised_sketch(selected, x)
-        problem = _small_problem(system, index, selected, d)
-    return selected, problem
 
 
 def _small_problem(system: System, index: Tree, selected: Tree, d: jax.Array) -> Problem:
@@ -52,13 +48,11 @@ class Point(NamedTuple):
     Attributes:
         kept: The vector that the family keeps beside it, or None.
         u: The u with x = state.x - B^-1 A'S u, or None if moves alone did not lead to it.
-        last: The u that the last of those moves was given.
     """
 
     x: jax.Array
     kept: jax.Array | None
     u: jax.Array | None
-    last: ArrayLike | None = None
 
 
 class Sketch(PyTree):
@@ -78,7 +72,7 @@ class Sketch(PyTree):
     _selected: Tree
     _problem: Problem
     relaxation: Number = 1.0
-    _trail: list[Point] = dataclasses.field(default_factory=list)  # it starts at state.x
+    _trail: list[Point] = dataclasses.field(default_factory=list)  # state.x, then each x it made
 
     def residual(self, x: ArrayLike) -> jax.Array:
         """r = S'(Ax - b), of shape (p,), at any x. A zero row counts as satisfied.
@@ -86,8 +80,8 @@ class Sketch(PyTree):
         `columns` has it at the cost of a column at `state.x` and at what `move` makes of that;
         at any other x it costs a product with A. A nonlinear system is linearised at `state.x`.
         """
-        r = self.system.residual(self._selected, self._pair(self._find(x)))
-        return self._problem.reachable(r)
+        r = self.system.residual(self._selected, self._pair(self._point(x)))
+        return self._problem.reachable(saved(r, self.system.A))
 
     def solve(self, r: ArrayLike, z: ArrayLike | None = None, least: ArrayLike = 0) -> jax.Array:
         """u = (dG + M)^+ (r + dGz), where `z=None` is zero.
@@ -101,9 +95,9 @@ class Sketch(PyTree):
 
     def move(self, x: ArrayLike, u: ArrayLike) -> jax.Array:
         """x - relaxation B^-1 A'S u, for any x, at the cost of the sketch's own entries."""
-        start, relaxed = self._find(x), self._relaxed(u)
+        start, relaxed = self._point(x), self._relaxed(u)
         pair = self.system.move(self._selected, self._pair(start), relaxed)
-        return self._mark(pair, None if start.u is None else start.u + relaxed, u)
+        return self._remember(pair, None if start.u is None else start.u + relaxed)
 
     def apply_G(self, z: ArrayLike) -> jax.Array:
         """G z, with the G of `solve`."""
@@ -118,8 +112,7 @@ class Sketch(PyTree):
 
     def entry(self, table: jax.Array) -> jax.Array:
         """`table[index]`, read so that the step can then overwrite it without copying the table."""
-        # XLA would repeat a plain read after the write. It never repeats a division, here by 1.
-        return at(table, self.index) / jnp.where(self.index < 0, 2, 1).astype(table.dtype)
+        return read_before_write(table, self.index)
 
     @property
     def frequency(self) -> Number:
@@ -136,41 +129,58 @@ class Sketch(PyTree):
     def _small(self, name: str, v: ArrayLike) -> jax.Array:
         return checks.like(f"{name} in an update's step", v, (self.system.p,), self.system.b.dtype)
 
+    def _vector(self, x: ArrayLike) -> jax.Array:
+        return checks.like("x in an update's step", x, self.system.A.shape[1:], self.system.b.dtype)
+
     def _relaxed(self, u: ArrayLike) -> jax.Array:
         return jnp.asarray(self.relaxation, self.system.b.dtype) * self._small("u", u)
 
-    def _find(self, x: ArrayLike) -> Point:
+    def _point(self, x: ArrayLike) -> Point:
         """What is known of x. A traced array has no value, so it is recognised by identity."""
         for point in self._trail:
             if point.x is x:
                 return point
-        x = checks.like("x in an update's step", x, self.system.A.shape[1:], self.system.b.dtype)
+        x = self._vector(x)
         kept = self.system.kept_at(x)
         return Point(x, self._trail[0].kept if kept is None else kept, None)
 
-    def _pair(self, point: Point) -> Tree:
-        return (point.x, point.kept) if self.system.keeps_vector else point.x
+    def _pair(self, point: Point) -> Pair:
+        """A point as its family takes it."""
+        return point.x if point.kept is None else (point.x, point.kept)
 
-    def _difference(self, x: jax.Array, after: jax.Array) -> Tree:
+    def _step_to(self, after: jax.Array) -> Pair:
         """state.x less a later x, with the change of a kept vector that follows from them."""
-        system, w = self.system, x - after
-        zeros = jax.tree.map(jnp.zeros_like, self._pair(self._trail[0]))
-        if (u := self._find(after).u) is not None:
+        system, start = self.system, self._trail[0]
+        zeros = jax.tree.map(jnp.zeros_like, self._pair(start))
+        if (u := self._point(after).u) is not None:
             return system.move(self._selected, zeros, -u)
+        w = start.x - after
         if not system.keeps_vector:
             return w
-        change = jax.jvp(system.kept_at, (x,), (w,))[1]
+        change = jax.jvp(system.kept_at, (start.x,), (w,))[1]
         return w, zeros[1] if change is None else change
 
-    def _settled(self, x: jax.Array) -> Tree:
-        """The pair at the end of a step. A second iteration beside x moves even if x did not."""
-        point = self._find(x)
-        if not self.system.keeps_vector or any(point is moved for moved in self._trail[1:]):
+    def _final_pair(self, x: jax.Array) -> Pair:
+        """The pair at the end of a step. The y of `extended` moves even if x did not."""
+        point = self._point(x)
+        if not self.system.keeps_vector or any(point is made for made in self._trail[1:]):
             return self._pair(point)
         none = jnp.zeros(self.system.p, x.dtype)
         return self.system.move(self._selected, self._pair(point), none)
 
-    def _mark(self, pair: Tree, u: jax.Array | None, last: ArrayLike | None = None) -> jax.Array:
-        x, kept = pair if self.system.keeps_vector else (pair, None)
-        self._trail.append(Point(x, kept, u, last))
+    def _remember(self, pair: Pair, u: jax.Array | None) -> jax.Array:
+        """Adds a point to the trail, and returns its x."""
+        x, kept = pair if isinstance(pair, tuple | list) else (pair, None)
+        self._trail.append(Point(x, kept, u))
         return x
+
+
+def sketch_at(system: System, sampler: Sampler, prepared: Prepared, state: State) -> Sketch:
+    """The sketch that a step from this state receives."""
+    index, d, selected, problem = prepared
+    if problem is None:
+        selected = system.linearised_sketch(selected, state.x)
+        problem = _small_problem(system, index, selected, d)
+    kept = state.memory["kept"] if system.keeps_vector else None
+    trail = [Point(state.x, kept, jnp.zeros_like(state.z))]
+    return Sketch(system, sampler, index, d, selected, problem, _trail=trail)

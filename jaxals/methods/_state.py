@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxals._tools.pytree import PyTree, Tree
 
-Memory = dict[str, Tree]
+Memory = dict[str, Tree]  # arrays by name; a user's entry may be any pytree of them
 STALE = 2**30  # an age at which a kept residual is recomputed at once
 
 
@@ -56,6 +56,31 @@ class State(PyTree):
                 "step at which averaging starts"
             )
         return self.memory[f"{name}_mean"]
+
+
+class Iterate(NamedTuple):
+    """The fields of a state that depend on the data, which the loops carry from step to step.
+
+    `residuals` holds r for every sketch, where a loop keeps them for an adaptive rule.
+    """
+
+    x: jax.Array
+    z: jax.Array
+    memory: Memory
+    residuals: jax.Array | None = None
+
+    @classmethod
+    def of(cls, state: State) -> Self:
+        """Those of this state."""
+        return cls(state.x, state.z, state.memory)
+
+
+class Clock(NamedTuple):
+    """The fields of a state that change without the data, which the loops work out ahead."""
+
+    rho: jax.Array
+    count: jax.Array  # type: ignore[assignment]
+    laps: jax.Array
 
 
 class Info(NamedTuple):

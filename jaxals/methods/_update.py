@@ -1,17 +1,15 @@
 """What an update supplies."""
 
 import abc
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import jax
 
 from jaxals._tools.pytree import PyTree, Tree, Work, name_of
+from jaxals.methods._choices import Choices
 from jaxals.methods._sketch import Sketch
 from jaxals.methods._state import State
 from jaxals.sketches import System
-
-if TYPE_CHECKING:
-    from jaxals.methods._method import Method
 
 
 class Update(PyTree, abc.ABC):
@@ -36,7 +34,7 @@ class Update(PyTree, abc.ABC):
     regularises: ClassVar[bool] = False
     outside_theory: ClassVar[str | None] = "has an update other than the paper's SP, PS and ALS"
 
-    def check(self, method: "Method", system: System) -> None:
+    def check(self, method: Choices, system: System) -> None:
         """Raises ValueError if the update cannot apply to this system, or under this method."""
 
     def init(self, system: System, x: jax.Array) -> dict[str, Tree]:

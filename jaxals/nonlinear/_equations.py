@@ -9,10 +9,11 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxals import _matrices
+from jaxals._backend.in_place import at
 from jaxals._tools import checks
 from jaxals._tools.arithmetic import squared
 from jaxals._tools.entry import entry
-from jaxals._tools.pytree import Number, Tree, at, static
+from jaxals._tools.pytree import Number, Tree, static
 from jaxals.nonlinear import _tall
 from jaxals.nonlinear._function import Function, traced
 from jaxals.nonlinear._system import Picking, Tangent, fault_of

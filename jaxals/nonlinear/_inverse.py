@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxals import _matrices
-from jaxals._tools.batching import one_at_a_time
+from jaxals._backend.batching import one_at_a_time
 from jaxals._tools.entry import entry
 from jaxals._tools.pytree import Tree, Work
 from jaxals.nonlinear._system import Nonlinear

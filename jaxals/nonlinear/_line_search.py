@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxals._tools.batching import largest
+from jaxals._backend.batching import largest
 from jaxals.nonlinear._function import Function
 from jaxals.nonlinear._system import fault_of
 

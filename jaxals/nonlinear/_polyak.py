@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from jaxals._backend.tracing import own_settings
 from jaxals._tools import checks
 from jaxals._tools.arithmetic import squared
-from jaxals._tools.entry import own_settings
 from jaxals._tools.pytree import Number, Tree
 from jaxals.methods import _rho
 from jaxals.nonlinear._system import fault_of

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxals import _matrices
+from jaxals._backend.cholesky import inverse_cholesky
+from jaxals._backend.in_place import add_at
 from jaxals._tools import checks
-from jaxals._tools.cholesky import inverse_cholesky
 from jaxals._tools.entry import entry
 from jaxals._tools.pytree import Tree, static
 from jaxals.nonlinear._function import Function, traced
@@ -48,7 +48,7 @@ class Subspaces(Picking):
         return M + jnp.diag(_damping(*lax.stop_gradient((M, sketch.r, sketch.x)))) + sketch.fault
 
     def move(self, sketch: Tangent, x: jax.Array, u: jax.Array) -> jax.Array:
-        return _matrices.add_at(x, sketch.picked, sketch.fault - u)
+        return add_at(x, sketch.picked, sketch.fault - u)
 
     def unsketched_residual(self, x: jax.Array) -> jax.Array:
         return self.objective.with_gradient(x)[1]

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxals._tools.batching import largest, one_at_a_time
-from jaxals._tools.derivatives import partial_jvp, with_jvp
+from jaxals._backend.batching import largest, one_at_a_time
+from jaxals._backend.derivatives import partial_jvp, with_jvp
 from jaxals._tools.pytree import Tree
 
 

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike
 
+from jaxals._backend.tracing import is_traced
 from jaxals._tools import checks
-from jaxals._tools.pytree import is_key, is_traced
+from jaxals._tools.pytree import is_key
 
 SPARSE_ENTRY_BYTES = 48  # values, two indices and the copies made on the way to CSR
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
-from jaxals._tools.pytree import is_traced
+from jaxals._backend.tracing import is_traced
 from jaxals.problems._arguments import Seed, Stream, finite, inexact, library, number, stream
 
 Vector: TypeAlias = np.ndarray | Any  # JAX's, if the seed was a key

@@ -4,8 +4,8 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from jaxals._backend.tracing import is_traced
 from jaxals._tools.checks import integer
-from jaxals._tools.pytree import is_traced
 from jaxals.problems._arguments import (
     Seed,
     Stream,

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxals._backend.in_place import at
+from jaxals._backend.reductions import folded
 from jaxals._tools import checks, draws
-from jaxals._tools.arithmetic import folded
-from jaxals._tools.pytree import Number, Tree, Work, at, ranged, static
+from jaxals._tools.pytree import Number, Tree, Work, ranged, static
 from jaxals.sampling._sampler import Sampler, Scores, Tick, length, scoring_cost, words
 from jaxals.sketches import System
 from jaxals.sketches._system import tables_of

@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxals._backend.in_place import at
+from jaxals._backend.tracing import is_traced
 from jaxals._tools import checks, draws
-from jaxals._tools.pytree import Number, Tree, at, derived, is_traced, ranged
+from jaxals._tools.pytree import Number, Tree, derived, ranged
 from jaxals.sampling._sampler import Sampler, Tick, length, words
 from jaxals.sketches import System
 from jaxals.sketches._system import tables_of

@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxals._backend.in_place import at
+from jaxals._backend.tracing import is_traced
 from jaxals._tools import checks, draws
-from jaxals._tools.pytree import at, is_traced, static
+from jaxals._tools.pytree import static
 from jaxals.sampling._sampler import Sampler, Tick, length
 from jaxals.sketches import System
 

@@ -6,8 +6,9 @@ from typing import ClassVar, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
+from jaxals._backend.in_place import at
 from jaxals._tools import draws
-from jaxals._tools.pytree import Number, PyTree, Tree, Work, at
+from jaxals._tools.pytree import Number, PyTree, Tree, Work
 from jaxals.sketches import System
 
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxals import _matrices
+from jaxals._backend.in_place import add_at
 from jaxals._tools.entry import entry
 from jaxals._tools.pytree import Tree, Work, derived
 from jaxals.sketches._lines import Lines, Pick
@@ -32,7 +33,7 @@ class Columns(Lines):
 
     def move(self, sketch: Pick, x: Point, u: jax.Array) -> Point:
         u = -sketch.masked(u)
-        return _matrices.add_at(x[0], sketch.indices, u), self.adjoint.add(sketch.rows, x[1], u)
+        return add_at(x[0], sketch.indices, u), self.adjoint.add(sketch.rows, x[1], u)
 
     def apply_B(self, v: jax.Array) -> jax.Array:
         return self.A.adjoint_times(self.A @ v)

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 
 from jaxals import _matrices
+from jaxals._backend.in_place import add_at
 from jaxals._tools.entry import entry
 from jaxals._tools.pytree import Tree, Work
 from jaxals.sketches._lines import Lines, Pick
@@ -23,7 +24,7 @@ class Coordinates(Lines):
         return sketch.masked(self.A.dot(sketch.rows, x) - sketch.b)
 
     def move(self, sketch: Pick, x: jax.Array, u: jax.Array) -> jax.Array:
-        return _matrices.add_at(x, sketch.indices, -sketch.masked(u))
+        return add_at(x, sketch.indices, -sketch.masked(u))
 
     def apply_B(self, v: jax.Array) -> jax.Array:
         return self.A @ v

@@ -4,9 +4,10 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 
+from jaxals._backend.in_place import at
 from jaxals._tools import draws
 from jaxals._tools.entry import entry
-from jaxals._tools.pytree import Tree, Work, at, derived
+from jaxals._tools.pytree import Tree, Work, derived
 from jaxals.sketches._columns import Columns, Point, columns
 from jaxals.sketches._lines import Pick
 from jaxals.sketches._rows import rows
@@ -48,7 +49,7 @@ class Extended(System):
 
     def select(self, index: tuple[jax.Array, jax.Array]) -> Cross:
         i, j = index
-        norms = at(tables_of(self.by_rows).grams, i), at(tables_of(self.by_columns).grams, j)
+        norms: Tree = at(tables_of(self.by_rows).grams, i), at(tables_of(self.by_columns).grams, j)
         return Cross(self.by_rows.select(i), self.by_columns.select(j), *norms)
 
     def residual(self, sketch: Cross, x: Point) -> jax.Array:

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxals import _matrices
+from jaxals._backend.in_place import at
+from jaxals._matrices.dense import DenseRows
 from jaxals._tools import checks
 from jaxals._tools.arithmetic import squared
 from jaxals._tools.entry import entry
-from jaxals._tools.pytree import Number, Tree, Work, as_pytree, at, derived, static
+from jaxals._tools.pytree import Number, Tree, Work, as_pytree, derived, static
 from jaxals.sketches._system import System
 
 
@@ -111,6 +113,14 @@ class General(AnyMetric):
         return jnp.einsum("qmp,m->qp", self.S.conj(), self.A @ x - self.b)
 
 
+class FormedSketch(NamedTuple):
+    """A `Sketch` whose two matrices are rows of stored ones."""
+
+    SA: DenseRows
+    Sb: jax.Array
+    directions: DenseRows
+
+
 class Formed(System):
     """A finite family whose sketches are all formed, and stacked as the rows of two matrices."""
 
@@ -136,17 +146,17 @@ class Formed(System):
     def q(self) -> int:
         return self.Sb.shape[-2]
 
-    def select(self, index: jax.Array) -> Sketch:
+    def select(self, index: jax.Array) -> FormedSketch:
         rows = index * self.p + jnp.arange(self.p, dtype=index.dtype)
-        return Sketch(self.SA.take(rows), at(self.Sb, index), self.directions.take(rows))
+        return FormedSketch(self.SA.take(rows), at(self.Sb, index), self.directions.take(rows))
 
-    def residual(self, sketch: Sketch, x: jax.Array) -> jax.Array:
+    def residual(self, sketch: FormedSketch, x: jax.Array) -> jax.Array:
         return self.SA.dot(sketch.SA, x) - sketch.Sb
 
-    def gram(self, sketch: Sketch) -> jax.Array:
+    def gram(self, sketch: FormedSketch) -> jax.Array:
         return self.SA.array_of(sketch.SA) @ self.directions.array_of(sketch.directions).conj().T
 
-    def move(self, sketch: Sketch, x: jax.Array, u: jax.Array) -> jax.Array:
+    def move(self, sketch: FormedSketch, x: jax.Array, u: jax.Array) -> jax.Array:
         return self.directions.add(sketch.directions, x, -u)
 
     def apply_B(self, v: jax.Array) -> jax.Array:

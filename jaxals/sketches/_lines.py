@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxals import _matrices
+from jaxals._backend.in_place import at
 from jaxals._tools import checks, draws
-from jaxals._tools.pytree import Tree, at, static
+from jaxals._tools.pytree import Tree, static
 from jaxals.sketches._system import System
 
 

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxals import _matrices
-from jaxals._tools.pytree import Tree, Work, at, derived
+from jaxals._backend.in_place import at
+from jaxals._tools.pytree import Tree, Work, derived
 from jaxals.sketches._lines import Lines, Pick
 
 

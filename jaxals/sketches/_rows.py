@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxals import _matrices
+from jaxals._backend.in_place import at
 from jaxals._tools.entry import entry
-from jaxals._tools.pytree import Tree, at, derived
+from jaxals._tools.pytree import Tree, derived
 from jaxals.sketches._lines import Lines, Pick
 from jaxals.sketches._preconditioned_rows import PreconditionedRows
 from jaxals.sketches._system import System

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxals._backend.batching import largest, one_at_a_time
+from jaxals._backend.cholesky import inverse_cholesky
+from jaxals._backend.meshes import varying
 from jaxals._tools.arithmetic import inner, squared
-from jaxals._tools.batching import largest, one_at_a_time
-from jaxals._tools.cholesky import inverse_cholesky
-from jaxals._tools.meshes import varying
 
 _LARGE = 48  # from this p, skipping a product is worth a branch
 

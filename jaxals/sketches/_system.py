@@ -10,15 +10,15 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxals import _matrices
+from jaxals._backend.in_place import at, clipped
 from jaxals._tools import blas, draws
-from jaxals._tools.arithmetic import clipped
 from jaxals._tools.entry import entry
-from jaxals._tools.pytree import Number, PyTree, Tree, Work, at, derived, is_built_in, nbytes
+from jaxals._tools.pytree import Number, PyTree, Tree, Work, derived, is_built_in, nbytes
 from jaxals.sketches._small_problem import Problem, Spectrum, decompose, problem
 
 _BATCH_BYTES = 2**25  # the working memory for tables that are built from every sketch
 _DEFINITION = {"select", "residual", "gram", "move"}
-_SHORTCUTS = (
+_CONSEQUENCES = (
     "is_linear",
     "dense_rows",
     "all_residuals",
@@ -83,10 +83,16 @@ class System(PyTree, abc.ABC):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        # A family that redefines its sketches cannot use the shortcuts of the one that it extends.
-        if not is_built_in(cls) and _DEFINITION & set(vars(cls)):
-            for name in set(_SHORTCUTS) - set(vars(cls)):
-                setattr(cls, name, vars(System)[name])
+
+        # What a base class knows of its sketches does not hold once they are defined anew.
+        def owner(name: str) -> int:
+            return next(place for place, base in enumerate(cls.__mro__) if name in vars(base))
+
+        latest = min(map(owner, _DEFINITION))
+        if not is_built_in(cls.__mro__[latest]):
+            for name in _CONSEQUENCES:
+                if owner(name) > latest:
+                    setattr(cls, name, vars(System)[name])
 
     @classmethod
     @entry

@@ -14,13 +14,15 @@ import scipy.linalg
 import scipy.sparse.linalg
 from jax.flatten_util import ravel_pytree
 
+from jaxals._backend.tracing import is_traced
 from jaxals._tools.arithmetic import inner
-from jaxals._tools.pytree import Tree, is_traced
-from jaxals.methods import _rho, _step
+from jaxals._tools.pytree import Tree
+from jaxals.methods import _rho
 from jaxals.methods._kept import refreshed
-from jaxals.methods._method import Clock, Method, clocks, composed
+from jaxals.methods._method import Method, clocks, stepper_of
 from jaxals.methods._sketch import prepare
-from jaxals.methods._state import State
+from jaxals.methods._state import Clock, Iterate, State
+from jaxals.methods._step import Plan
 from jaxals.sketches import System
 from jaxals.theory import _coverage
 from jaxals.theory._geometry import tabulated
@@ -59,9 +61,11 @@ class _Chart(NamedTuple):
         method, system, d = self.method, self.system, _rho.reciprocal(clock.rho)
 
         def step(s: jax.Array, index: jax.Array, key: jax.Array) -> jax.Array:
-            state = self.state(s).replace(key=key, **clock._asdict())
-            sketch = _step.sketch_at(system, method.sampler, prepare(system, index, d), state)
-            return self.of(_step.take(composed(method, system), sketch, state)[0])
+            stepper, plan = (
+                stepper_of(method, system, key),
+                Plan(clock, d, index, prepare(system, index, d)),
+            )
+            return self.of(stepper.state(stepper.step(Iterate.of(self.state(s)), plan)[0], clock))
 
         zero, key = self.of(self.origin), self.origin.key
         sizes = (1 + abs(self.origin.x).max()) * jnp.array([[1e-3], [1], [1e3]], zero.dtype)

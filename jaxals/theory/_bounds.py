@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxals._backend.tracing import is_traced
 from jaxals._tools import checks
 from jaxals._tools.arithmetic import inner
 from jaxals._tools.entry import entry
-from jaxals._tools.pytree import is_traced
 from jaxals.methods._fit import checked_start
 from jaxals.methods._method import Method
 from jaxals.sketches import System

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxals._backend.tracing import is_traced
 from jaxals._tools.entry import entry
-from jaxals._tools.pytree import is_traced
 from jaxals.methods._method import Method
 from jaxals.sampling import uniform
 from jaxals.sampling._independent import Convenient, SquaredNorm

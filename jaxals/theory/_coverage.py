@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxals._backend.tracing import is_traced
 from jaxals._run import check_run, has_own_step
 from jaxals._tools import checks
-from jaxals._tools.pytree import is_traced
 from jaxals.methods import _rho
 from jaxals.methods._fit import check_fit
 from jaxals.methods._method import Method
@@ -42,7 +42,7 @@ def check(method: Any, system: Any, *, any_update: bool = False) -> None:
         raise ValueError(
             f"method {reason}; the theory does not cover that, so measure it with jaxals.sweep"
         )
-    check_fit(method, system)
+    check_fit(method, method.update, system)
     if system.kept_start() is not None:
         raise ValueError(
             f"system is {type(system).__name__}, which runs a second iteration beside x; the "

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxals._backend.tracing import is_traced
 from jaxals._tools import checks
 from jaxals._tools.arithmetic import inner, safe_sqrt, squared
 from jaxals._tools.entry import entry
-from jaxals._tools.pytree import is_traced
 from jaxals.methods._method import Method
 from jaxals.sketches import System
 from jaxals.theory import _coverage, _linear

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxals._tools.meshes import varying
+from jaxals._backend.meshes import varying
 from jaxals.sketches import System
 from jaxals.theory._geometry import adjoint, cutoff, is_euclidean, root_of_B, tabulated
 

@@ -16,11 +16,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxals._backend.callback import call_on_host
+from jaxals._backend.meshes import varying
+from jaxals._backend.tracing import own_settings
 from jaxals._tools import checks
 from jaxals._tools.arithmetic import inner
-from jaxals._tools.callback import call_on_host
-from jaxals._tools.entry import entry, own_settings
-from jaxals._tools.meshes import varying
+from jaxals._tools.entry import entry
 from jaxals.methods import _rho
 from jaxals.methods._method import Method, clocks
 from jaxals.methods._state import State

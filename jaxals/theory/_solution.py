@@ -11,10 +11,10 @@ import scipy.sparse
 from jax.scipy.linalg import solve_triangular
 from scipy.sparse.linalg import LinearOperator, cg, lsqr, splu
 
+from jaxals._backend.callback import call_on_host
+from jaxals._backend.tracing import is_traced
 from jaxals._tools import checks
-from jaxals._tools.callback import call_on_host
 from jaxals._tools.entry import entry
-from jaxals._tools.pytree import is_traced
 from jaxals.sketches import System
 from jaxals.sketches._columns import Columns
 from jaxals.sketches._coordinates import Coordinates

@@ -11,7 +11,7 @@ import scipy.sparse
 
 import jaxals
 from jaxals import metrics, problems, sampling, sketches
-from jaxals._run import any_length
+from jaxals._run import api
 
 KEY = jax.random.key(3)
 A, B, X = problems.gaussian(90, 70, seed=1)
@@ -87,7 +87,7 @@ def test_every_length_is_the_steps_and_compiles_nothing(name):
 
 @pytest.mark.parametrize("every", [1, 1500])
 def test_records_that_outgrow_one_call_are_joined(every, monkeypatch):
-    monkeypatch.setattr(any_length, "_RECORD_BYTES", 0)
+    monkeypatch.setattr(api, "_RECORD_BYTES", 0)
     system, steps = sketches.rows(A[:, :3], B), 20 * every + every // 2
     given = ALS, system, ALS.init(system, KEY), steps, every
     found = jaxals.run(*given, lambda _, state: (state.count, state.key, state.x))

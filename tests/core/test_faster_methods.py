@@ -12,7 +12,6 @@ import scipy.sparse.linalg
 
 import jaxals
 from jaxals import io, methods, metrics, problems, sampling, sketches
-from jaxals._run import runner_of
 from tests.core.reference import FAMILIES, KEY, close, finish, normal, path, stepped
 
 A, B, SOLUTION = FAMILIES["rows"].data()
@@ -203,7 +202,7 @@ def by_steps(method, system, steps):
 def test_steps_that_leave_x_unformed_equal_the_plain_ones(name):
     build, method = DRIFTS[name]
     system = build(*thin(complex if name == "nesterov" else float))
-    assert runner_of(method, system, 200).drifting
+    assert jaxals.explain(method, system).run == "lazy"
     found = finish(method, system, 200, key=jax.random.fold_in(KEY, 0))
     wanted = by_steps(method, system, 200)
     for state in (found, wanted):

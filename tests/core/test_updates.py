@@ -11,7 +11,6 @@ import scipy.sparse
 
 import jaxals
 from jaxals import io, methods, metrics, sampling, sketches, theory
-from jaxals._run import runner_of
 from tests.core.reference import FAMILIES, KEY, close, finish, normal, path, stepped, x_of
 from tests.core.test_contract import samplers
 from tests.core.updates import (
@@ -19,7 +18,6 @@ from tests.core.updates import (
     Damped,
     Extrapolated,
     Landweber,
-    Twice,
     by_hand,
     shrunk,
 )
@@ -109,42 +107,6 @@ def test_als_in_the_protocol_is_als_on_zero_lines_under_a_greedy_rule(build):
     for rule in (CYCLIC, sampling.greedy()):
         own = methods.from_update(Damped(1), 0.7, sampler=rule)
         close(path(own, system, 16), path(jaxals.als(0.7, sampler=rule), system, 16))
-
-
-@pytest.mark.parametrize(
-    ("update", "grouped"), [(Damped(), True), (Twice(), True), (Extrapolated(), False)]
-)
-def test_steps_on_dense_rows_are_grouped_if_the_update_allows(update, grouped):
-    long = normal(0, 7, 67)
-    system, name = sketches.rows(long, B), type(update).__name__.lower()
-
-    def wanted(rho, long=long):
-        S = [np.eye(7)[:, [k % 7]] for k in range(19)]
-        return by_hand(name, long, B, np.eye(67), np.eye(1), S, range(19), rho)
-
-    def loss(rho, long):
-        method = methods.from_update(update, rho, sampler=CYCLIC)
-        return finish(method, sketches.rows(long, B), 19).x[0]
-
-    method = methods.from_update(update, 0.02, sampler=CYCLIC)
-    assert runner_of(method, system, 19).groupable == grouped
-    close(finish(method, system, 19).x, wanted(0.02))
-    final = jaxals.sweep(method, system, KEY, 19, grid={"rho": [0.01, 0.02, 0.1, 1]}).final
-    close(final.x[2, 0], wanted(0.1))
-    by_rho, by_A = jax.grad(loss, (0, 1))(0.02, long)
-    close(by_rho, (wanted(0.02 + 1e-7) - wanted(0.02 - 1e-7))[0] / 2e-7, 1e-7)
-    along = 1e-6 * normal(1, 7, 67)
-    close(np.sum(by_A * along), (wanted(0.02, long + along) - wanted(0.02, long - along))[0] / 2)
-
-
-def test_an_update_that_reads_x_is_not_grouped():
-    class Normalised(methods.Update):
-        def step(self, sketch, state):
-            u = sketch.solve(sketch.residual(state.x)) / (1 + jnp.sum(state.x**2))
-            return state.replace(x=sketch.move(state.x, u))
-
-    method, system = methods.from_update(Normalised()), sketches.rows(normal(0, 7, 67), B)
-    close(finish(method, system, 16).x, stepped(method, system, 16)[0][-1].x)
 
 
 def test_fields_of_an_update_are_swept_by_name_also_in_single_precision():

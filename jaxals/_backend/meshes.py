@@ -1,17 +1,21 @@
 """The types that a mesh gives to arrays: explicit shardings, and variation inside `shard_map`."""
 
 import contextlib
+import dataclasses
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
-from jax.extend import core
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding
 
-from jaxals._tools.pytree import PyTree, Tree, is_traced, is_transforming
+from jaxals._backend import jaxprs
+from jaxals._backend.tracing import is_traced, is_transforming
 
-_CALLS = ("jit", "closed_call", "remat2", "custom_jvp_call", "custom_vjp_call")
+Arrays = TypeVar("Arrays")  # any pytree of them
+
+_CALLS = ("jit", "closed_call", "remat2")
 _LOOPS = ("scan", "while", "cond")
 _CLOSURES = (
     "jaxals computes with the mesh's axes made automatic, so a function that you pass cannot close "
@@ -20,7 +24,7 @@ _CLOSURES = (
 )
 
 
-def varying(tree: Tree, *others: Tree) -> Tree:
+def varying(tree: Arrays, *others: object) -> Arrays:
     """Inside `shard_map`, marks every leaf as varying wherever a leaf of any argument does.
 
     A loop's carry must start with the type that it will have once it has met divided data.
@@ -36,46 +40,65 @@ def varying(tree: Tree, *others: Tree) -> Tree:
     return jax.tree.map(cast, tree)
 
 
-def varies(tree: Tree) -> bool:
-    """Tells whether any leaf is marked as differing between the devices of a `shard_map`."""
-    return any(map(_varies_over, jax.tree.leaves(tree)))
-
-
 def _varies_over(leaf: Any) -> frozenset[Any]:
     kind = jax.typeof(leaf) if is_traced(leaf) else leaf
     return kind.manual_axis_type.varying if isinstance(kind, jax.core.ShapedArray) else frozenset()
 
 
-def retyped(jaxpr: core.Jaxpr, constants: list[Any], *arguments: Any) -> list[Any]:
+def retyped(jaxpr: jaxprs.Jaxpr, constants: list[Any], *arguments: Any) -> list[Any]:
     """`eval_jaxpr`, also on another mesh than it was traced on, or with other arguments divided."""
-    divided = varies((constants, arguments, [v.aval for v in jaxpr.outvars]))
+    types = constants, arguments, [v.aval for v in jaxpr.outvars]
+    divided = any(map(_varies_over, jax.tree.leaves(types)))
     shardings = (getattr(v.aval, "sharding", None) for each in jaxpr.eqns for v in each.outvars)
     if not divided and not any(found and found.mesh.explicit_axes for found in shardings):
         return jax.core.eval_jaxpr(jaxpr, constants, *arguments)
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
 
-    def read(variables: Any) -> list[Any]:
-        return [v.val if isinstance(v, core.Literal) else values[v] for v in variables]
-
-    for equation in jaxpr.eqns:
-        primitive, options, found = equation.primitive, equation.params, read(equation.invars)
-        if primitive.name in _CALLS:
-            body: Any = options.get("jaxpr", options.get("call_jaxpr"))
-            found = retyped(getattr(body, "jaxpr", body), getattr(body, "consts", []), *found)
-        elif primitive.name in _LOOPS and divided:
+    def apply(equation: jaxprs.Equation, inputs: list[Any]) -> list[Any]:
+        name = equation.primitive.name
+        if name in jaxprs.CUSTOM_RULES:
+            return _with_its_rule(equation, inputs)
+        if name in _LOOPS and divided:
             raise TypeError(
-                f"a function that holds a {primitive.name} cannot follow data that are divided by "
+                f"a function that holds a {name} cannot follow data that are divided by "
                 "jax.shard_map; pass check_vma=False to it"
             )
-        elif primitive.name not in ("pvary", "reshard"):
-            options = {k: None if isinstance(v, NamedSharding) else v for k, v in options.items()}
-            found = primitive.bind(*varying(found), **options)
-            found = found if primitive.multiple_results else [found]
-        values.update(zip(equation.outvars, found, strict=True))
-    return varying(read(jaxpr.outvars), constants, arguments)
+        if name in ("pvary", "reshard"):
+            return inputs
+        options = {k: None for k, v in equation.params.items() if isinstance(v, NamedSharding)}
+        return jaxprs.bind(equation.replace(params=equation.params | options), varying(inputs))
+
+    results = jaxprs.walk(jaxpr, arguments, apply, constants=constants, inlined=_CALLS)
+    return varying(results, constants, arguments)
 
 
-def with_automatic_axes(function: Callable[..., Tree], *given: Any, **named: Any) -> Tree:
+def _with_its_rule(equation: jaxprs.Equation, inputs: list[Any]) -> list[Any]:
+    """A call that has a custom derivative. The call and its rule are each `retyped`."""
+    body = equation.params["call_jaxpr"]
+    types: list[Any] = [v.aval for v in equation.invars]
+    real = [k for k, kind in enumerate(types) if jnp.issubdtype(kind.dtype, jnp.inexact)]
+
+    def call(*inputs: Any) -> list[Any]:
+        return retyped(body.jaxpr, body.consts, *inputs)
+
+    def linearised(inputs: list[Any], tangents: list[Any]) -> Any:
+        def of_real(*values: Any) -> list[Any]:
+            changed = dict(zip(real, values, strict=True))
+            return jaxprs.bind(equation, [changed.get(*pair) for pair in enumerate(inputs)])
+
+        return jax.jvp(of_real, [inputs[k] for k in real], tangents)[1]
+
+    def rule(inputs: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
+        with jax.sharding.use_abstract_mesh(types[0].sharding.mesh):
+            traced = jax.make_jaxpr(linearised)(types, [types[k] for k in real])
+        given = *inputs, *(tangents[k] for k in real)
+        return joined(*inputs), retyped(traced.jaxpr, traced.consts, *given)
+
+    joined = jax.custom_jvp(call)
+    joined.defjvp(rule)
+    return joined(*varying(inputs))
+
+
+def with_automatic_axes(function: Callable[..., Arrays], *given: Any, **named: Any) -> Arrays:
     """Calls a function with the explicit axes of the mesh made automatic. No shard moves.
 
     Explicit axes need every gather and contraction to say where its result goes. Under
@@ -122,7 +145,7 @@ def with_automatic_axes(function: Callable[..., Tree], *given: Any, **named: Any
         return jax.tree.map(outward, results)
 
 
-def replicated(tree: Tree) -> Tree:
+def replicated(tree: Arrays) -> Arrays:
     """The tree with a whole copy on each device of every array that has explicit axes."""
 
     def whole(leaf: Any) -> Any:
@@ -157,8 +180,12 @@ def _can_stay(arrays: list[jax.Array], arguments: tuple[Any, ...]) -> bool:
 
     That works if nothing is divided. Inside `jit` or `scan`, the batch of a `vmap` may be, unseen.
     """
-    closures = any(callable(each) and not isinstance(each, PyTree | type) for each in arguments)
+    closures = any(callable(each) and not _is_structured(each) for each in arguments)
     return not any(map(_divided, arrays)) and (closures or not is_traced(arrays))
+
+
+def _is_structured(function: object) -> bool:
+    return isinstance(function, type) or dataclasses.is_dataclass(function)
 
 
 def _divided(array: Any) -> bool:

@@ -1,17 +1,19 @@
 """Calling NumPy code from traced code."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.experimental.buffer_callback import buffer_callback
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-from jaxals._tools.entry import own_settings
-from jaxals._tools.meshes import varying
+from jaxals._backend.meshes import varying
+from jaxals._backend.tracing import own_settings
 
 
 def call_on_host(
@@ -46,9 +48,11 @@ def call_on_host(
     def on_host(*given: jax.Array) -> list[jax.Array]:
         # `pure_callback` first copies its arguments into JAX, on the threads that are running it.
         # With few cores that can wait for ever, and outside `jax.enable_x64()` it rounds them.
-        if jax.default_backend() == "cpu":
-            return buffer_callback(fill, wanted, vmap_method="sequential")(*given)
-        return jax.pure_callback(call, wanted, *given, vmap_method="sequential")
+        return lax.platform_dependent(
+            *given,
+            cpu=buffer_callback(fill, wanted, vmap_method="sequential"),
+            default=functools.partial(jax.pure_callback, call, wanted, vmap_method="sequential"),
+        )
 
     def in_jax(*given: jax.Array) -> list[jax.Array]:
         with own_settings():

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxals._tools.batching import one_at_a_time
-from jaxals._tools.pytree import at
+from jaxals._backend.batching import one_at_a_time, with_vmap
+from jaxals._backend.in_place import at
 
 _SMALL = 16  # up to this order, a call to LAPACK costs more than the factorisation
 
@@ -26,8 +26,7 @@ def _by_lapack(K: jax.Array) -> jax.Array:
     return solve_triangular(L, jnp.eye(len(K), dtype=K.dtype), lower=True)
 
 
-@jax.custom_batching.custom_vmap
-def _by_elimination(K: jax.Array) -> jax.Array:
+def _eliminated(K: jax.Array) -> jax.Array:
     """For matrices along the last axis, where one instruction serves several."""
     places = jnp.arange(len(K), dtype=jnp.int32)[:, None]
 
@@ -43,8 +42,10 @@ def _by_elimination(K: jax.Array) -> jax.Array:
     return lax.fori_loop(jnp.int32(0), jnp.int32(len(K)), eliminate, K)
 
 
-@_by_elimination.def_vmap
-def _with_more(size: int, batched: list[bool], K: jax.Array) -> tuple[jax.Array, bool]:
+def _with_more(size: int, in_axes: tuple[int], K: jax.Array) -> jax.Array:
     last = jnp.moveaxis(K, 0, 2)
     W = _by_elimination(last.reshape(*last.shape[:2], -1))
-    return jnp.moveaxis(W.reshape(last.shape), 2, 0), True
+    return jnp.moveaxis(W.reshape(last.shape), 2, 0)
+
+
+_by_elimination = with_vmap(_eliminated, _with_more)

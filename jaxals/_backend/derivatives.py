@@ -7,14 +7,14 @@ from typing import Any
 import jax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jaxals._tools.entry import own_settings
+from jaxals._backend.tracing import own_settings
 
 
 def differentiated_as(plain: Callable[..., Any], fast: Callable[..., Any]) -> Callable[..., Any]:
     """Joins two ways to compute one function: `fast` for values and `plain` for derivatives.
 
-    Both take the same pytrees, and neither may close over a traced value. Arguments that are not
-    being differentiated stay constants, so a large matrix never gets a tangent of zeros.
+    Both take the same pytrees, and neither may close over a traced value, so neither may call a
+    user's code. Arguments without a tangent stay constants: a large matrix gets none of zeros.
     """
     return with_jvp(fast, functools.partial(partial_jvp, lambda arguments: plain(*arguments)))
 
@@ -42,24 +42,35 @@ def with_jvp(function: Callable[..., Any], rule: Callable[..., Any]) -> Callable
 def partial_jvp(function: Callable[[Any], Any], argument: Any, tangent: Any) -> tuple[Any, Any]:
     """`jax.jvp` of a function of one pytree, with None for each tangent that is zero."""
     leaves, tree = jax.tree.flatten(argument)
-    moving = {place: t for place, t in enumerate(beside(argument, tangent)) if t is not None}
-    reached: list[bool] = []
+    given = {place: t for place, t in enumerate(_leaves_of(tangent, argument)) if t is not None}
+    has_tangent: list[bool] = []
 
-    def note(results: Any, tangents: Any) -> Any:
-        reached[:] = [t is not None for t in beside(results, tangents)]
+    def observe(results: Any, tangents: Any) -> Any:
+        has_tangent[:] = [t is not None for t in _leaves_of(tangents, results)]
         return results[0], tangents[0]
 
-    def of_moving(moved: dict[int, Any]) -> Any:
-        merged = [moved.get(*pair) for pair in enumerate(leaves)]
-        # `jax.jvp` fills in zeros, so only a rule can see which results do not move.
-        return with_jvp(lambda results: results, note)(function(jax.tree.unflatten(tree, merged)))
+    def of_some(some: dict[int, Any]) -> Any:
+        merged = [some.get(*pair) for pair in enumerate(leaves)]
+        # `jax.jvp` fills in zeros, so only a rule can see which results have no tangent.
+        return with_jvp(lambda results: results, observe)(
+            function(jax.tree.unflatten(tree, merged))
+        )
 
-    results, changes = jax.jvp(of_moving, ({place: leaves[place] for place in moving},), (moving,))
-    moves = iter(reached)
-    return results, jax.tree.map(lambda change: change if next(moves, False) else None, changes)
+    results, tangents = jax.jvp(of_some, ({place: leaves[place] for place in given},), (given,))
+    flags = iter(has_tangent)
+    return results, jax.tree.map(lambda t: t if next(flags, False) else None, tangents)
 
 
-def beside(values: Any, tangents: Any) -> list[Any]:
+@jax.custom_jvp
+def with_tangent_of(value: jax.Array, equal: jax.Array) -> jax.Array:
+    """`value`, with the derivative of an equal array. That array itself is never computed."""
+    return value
+
+
+with_tangent_of.defjvp(lambda primals, tangents: (with_tangent_of(*primals), tangents[1]))
+
+
+def _leaves_of(tangents: Any, values: Any) -> list[Any]:
     """One tangent for each leaf of `values`, None included."""
     tree: Any = jax.tree.structure(values)
     return tree.flatten_up_to(tangents)

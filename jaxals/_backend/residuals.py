@@ -1,0 +1,43 @@
+"""What reverse mode stores of a step: its residuals, in JAX's sense. It recomputes all else.
+
+With r = S'(Ax - b) at hand, a step back reads its row again and needs no x. A gradient for a
+sparse A, or through bounds, also needs the entries of x that the step read.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax.ad_checkpoint import checkpoint_name
+
+from jaxals._backend.derivatives import with_jvp
+from jaxals._backend.in_place import ENTRIES
+from jaxals._backend.tracing import is_transforming
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_SKETCHED = "jaxals.sketched"
+_OF_A_STEP = jax.checkpoint_policies.save_only_these_names(_SKETCHED, ENTRIES)
+OF_A_CHUNK = jax.checkpoint_policies.save_only_these_names(_SKETCHED)
+
+
+def saved(r: jax.Array, A: object) -> jax.Array:
+    """Marks a product of the sketch with a vector as worth storing, for a whole run or a chunk.
+
+    A gradient for A has to take a chunk's steps again. If their r were known, nothing would hold
+    each write to x behind the read before it, and XLA would copy x.
+    """
+
+    def rule(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+        name = ENTRIES if jax.tree.leaves(tangents[1]) else _SKETCHED
+        return checkpoint_name(primals[0], name), tangents[0]
+
+    arrays = [leaf for leaf in jax.tree.leaves(A) if isinstance(leaf, jax.Array)]
+    return with_jvp(lambda r, _: checkpoint_name(r, _SKETCHED), rule)(r, arrays)
+
+
+def checkpointed(step: Function) -> Function:
+    """The step, of which reverse mode stores only what is marked."""
+    if not is_transforming():  # under `jax.disable_jit`, it then still sees plain arrays
+        return step
+    return jax.checkpoint(step, policy=_OF_A_STEP, prevent_cse=False)  # type: ignore[return-value]

@@ -1,0 +1,16 @@
+"""What differs between the supported versions of JAX, and its interfaces that may move."""
+
+import jax
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
+from jax.extend.random import threefry_2x32
+
+__all__ = ["LOOPS_NEED_HELP", "can_divide_keys", "reset_cache", "threefry_2x32"]
+
+# Before JAX 0.12, XLA runs a loop on the CPU as many small kernels, unless a flag says otherwise
+# and the loop holds no scatter.
+LOOPS_NEED_HELP = jax.__version_info__ < (0, 12)
+
+
+def can_divide_keys(generator: object) -> bool:
+    """Whether keys of this generator can be divided over several devices."""
+    return "philox" not in str(generator) or jax.__version_info__ >= (0, 12)

@@ -1,0 +1,63 @@
+"""A user's functions and classes, which may read values that JAX does not see as arguments."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import jax
+
+from jaxals._backend.listings import Program, digest_of
+from jaxals._backend.meshes import retyped
+from jaxals._backend.tracing import is_traced
+from jaxals._tools.pytree import PyTree, Tree, children, is_built_in, static
+
+Result = TypeVar("Result")
+
+
+def is_present(node: Tree) -> bool:
+    """Tells whether a pytree holds a function, or a class, that the package does not define."""
+    if node is None or jax.tree_util.all_leaves([node]):
+        return False
+    known = is_built_in(type(node)) or type(node) in (tuple, list, dict)
+    return not known or any(map(is_present, children(node).values()))
+
+
+def fingerprint(function: Callable[..., Tree], *arguments: Tree) -> Hashable:
+    """What function(*arguments) computes now, if the arguments hold a user's code; else None.
+
+    `jit` knows a function by its identity, and so keeps the globals and closures that it first saw.
+    With this as a static argument, it compiles again when one of them has changed.
+    """
+    if not is_present(arguments) or jax.config.values["jax_disable_jit"]:
+        return None
+    traced = jax.make_jaxpr(lambda *given: function(*given))(*arguments)
+    if is_traced(traced.consts):
+        return object()
+    readable = (getattr(a, "is_fully_addressable", True) for a in traced.consts)
+    constants = [
+        digest_of(a) if ok else id(a) for a, ok in zip(traced.consts, readable, strict=True)
+    ]
+    return repr(Program(traced.jaxpr, "")), *constants
+
+
+def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
+    """`jit` of the function, with one more argument, `code`, for a `fingerprint`."""
+
+    def keyed(*arguments: Tree, code: Hashable) -> Result:
+        return function(*arguments)
+
+    keyed.__name__ = function.__name__
+    return jax.jit(keyed, static_argnames="code")
+
+
+class Closure(PyTree):
+    """A traced function, with the arrays that it closed over as its leaves.
+
+    So derivatives reach them, and two closures that differ only in them share one compile.
+    """
+
+    constants: list[Any]  # JAX or NumPy arrays
+    program: Program = static()
+
+    def evaluate(self, *arguments: Tree) -> list[jax.Array]:
+        """The leaves of its result."""
+        return retyped(self.program.jaxpr, self.constants, *jax.tree.leaves(arguments))
