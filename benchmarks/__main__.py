@@ -12,6 +12,8 @@ import jaxals
 SECTIONS = (
     "steps",
     "sweeps",
+    "by_hand",
+    "shortcuts",
     "compiling",
     "studies",
     "updates",
@@ -46,7 +48,7 @@ def main() -> None:
     )
     for name in arguments.sections or SECTIONS:
         section = importlib.import_module(f"benchmarks.{name}")
-        print(f"\n## {name.capitalize()}\n\n{section.__doc__}.\n")
+        print(f"\n## {name.capitalize().replace('_', ' ')}\n\n{section.__doc__}.\n")
         print("| case | jaxals | peer | its figure | jaxals / peer | compile |")
         print("| --- | --- | --- | --- | --- | --- |")
         for case, measure in section.cases():

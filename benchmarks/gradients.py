@@ -63,18 +63,20 @@ def gradient(case: Case, argument: str) -> Rows:
 
 
 dense, definite = partial(problems.gaussian, 2000, 500), partial(problems.positive_definite, 500)
+tall = partial(problems.gaussian, 40_000, 500)
 sparse, scan = partial(data.sparse, 20_000, 10_000), partial(problems.tomography, 48, 90)
 blocks, subsets = partial(sketches.row_blocks, size=10), partial(sketches.row_subsets, size=10)
 bounded, heavy = partial(jaxals.als, bounds=(0, 1)), partial(jaxals.als, momentum=0.3)
 own = partial(methods.from_update, Own())
 CASES = {
     "rows, a million steps": Case(dense, sketches.rows, 10**6, "rho A"),
+    "rows, 40000 x 500": Case(tall, sketches.rows, 100_000, "A"),
     "rows with bounds": Case(dense, sketches.rows, 50_000, "rho", bounded),
     "rows with momentum": Case(dense, sketches.rows, 50_000, "b", heavy),
     "sparse rows, a million steps": Case(sparse, sketches.rows, 10**6, "b A"),
     "sparse rows with momentum": Case(sparse, sketches.rows, 200_000, "rho", heavy),
     "sparse rows and one dense, own update": Case(
-        with_a_dense_row, sketches.rows, 200_000, "rho A", own
+        with_a_dense_row, sketches.rows, 10_000, "rho A", own
     ),
     "tomography": Case(scan, sketches.rows, 100_000, "rho A"),
     "tomography with bounds": Case(scan, sketches.rows, 50_000, "rho", bounded),

@@ -1,10 +1,12 @@
 """Imports point one way, and what lies outside the package uses only its public names."""
 
 import ast
+import graphlib
 import importlib
 import inspect
 import json
 import pkgutil
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -34,6 +36,11 @@ LAYERS = [
     {"__main__"},
 ]
 LEVEL = {part: level for level, layer in enumerate(LAYERS) for part in layer}
+
+FENCED = (
+    r"jax\.(_src|core|extend|experimental|interpreters|ffi|custom_batching|custom_derivatives"
+    r"|default_backend|__version_info__)\b"
+)
 
 # Each of these is a promise: add to the list with care, and never take from it.
 PUBLIC = {
@@ -144,6 +151,37 @@ def test_imports_follow_the_layers():
     paths = [path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py")]
     assert {path.parts[0].removesuffix(".py") for path in paths} <= set(LEVEL), "give it a layer"
     assert [(path, name) for path in paths for name in upward(code(PACKAGE / path), path)] == []
+
+
+def leaning(source):
+    """What a file takes from JAX that only `_backend` may."""
+    tree = ast.parse(source)
+    used = (ast.unparse(node) for node in ast.walk(tree) if isinstance(node, ast.Attribute))
+    return sorted(name for name in {*imported(tree), *used} if re.match(FENCED, name))
+
+
+def test_only_the_backend_leans_on_what_jax_may_change():
+    outside = [path for path in PACKAGE.rglob("*.py") if "_backend" not in path.parts]
+    assert [(path.name, name) for path in outside for name in leaning(code(path))] == []
+    assert leaning("from jax.extend import core\njax.default_backend()") == [
+        "jax.default_backend",
+        "jax.extend.core",
+    ]
+
+
+@pytest.mark.parametrize("package", ["_backend", "_run", "methods"])
+def test_a_package_has_no_import_cycle(package):
+    """Imports for type checkers count too."""
+    files = {f"jaxals.{package}.{path.stem}": path for path in (PACKAGE / package).glob("*.py")}
+    graph = {
+        module: {
+            other
+            for name in imported(ast.parse(code(path)))
+            for other in files.keys() & {name, name.rpartition(".")[0]}
+        }
+        for module, path in files.items()
+    }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(files)
 
 
 @pytest.mark.parametrize("folder", ["benchmarks", "docs", "notebooks", "paper_figures"])

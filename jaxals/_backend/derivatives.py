@@ -1,4 +1,8 @@
-"""Custom derivatives in which a constant argument gets no tangent."""
+"""Custom derivatives in which a constant argument gets no tangent.
+
+When JAX splits a loop for reverse mode it may drop a custom rule, and a second derivative then sees
+the function itself. So a rule may make a derivative quicker, but must never be what makes it right.
+"""
 
 import functools
 from collections.abc import Callable
@@ -63,7 +67,7 @@ def partial_jvp(function: Callable[[Any], Any], argument: Any, tangent: Any) -> 
 
 @jax.custom_jvp
 def with_tangent_of(value: jax.Array, equal: jax.Array) -> jax.Array:
-    """`value`, with the derivative of an equal array. That array itself is never computed."""
+    """`value`, with its derivative taken by way of an equal array, which is never computed."""
     return value
 
 

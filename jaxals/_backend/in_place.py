@@ -9,16 +9,14 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.ad_checkpoint import checkpoint_name
 
 from jaxals._backend.derivatives import partial_jvp, with_jvp, with_tangent_of
+from jaxals._backend.residuals import ENTRIES, named
 from jaxals._backend.versions import LOOPS_NEED_HELP
 
 Stacks = TypeVar("Stacks")
 Small = TypeVar("Small")
 Write = Callable[..., jax.Array]
-
-ENTRIES = "jaxals.entries"  # what a checkpoint policy calls the entries that are read here
 
 
 def at(stacks: Stacks, index: int | jax.Array) -> Stacks:
@@ -43,7 +41,7 @@ def entries_at(v: jax.Array, indices: jax.Array) -> jax.Array:
     """Entries of a vector, or one number that stands for them all. Past the end is the last."""
     if v.ndim == 0:
         return v
-    return checkpoint_name(v.at[indices].get(mode="clip", wrap_negative_indices=False), ENTRIES)
+    return named(v.at[indices].get(mode="clip", wrap_negative_indices=False), ENTRIES)
 
 
 def read_before_write(table: jax.Array, index: jax.Array) -> jax.Array:
@@ -51,13 +49,13 @@ def read_before_write(table: jax.Array, index: jax.Array) -> jax.Array:
 
     XLA would repeat a plain read wherever it is used, also after the write, and so copy the table.
     """
-    entry = at(lax.stop_gradient(table), index)
+    entry = at(table, index)
     if not jnp.issubdtype(entry.dtype, jnp.number):
         return entry
     entry = _unrepeated(entry, index)
     # The transpose of a gather adds to one entry; that of a slice builds a whole table.
     gathered = table.at[index[None]].get(mode="clip", wrap_negative_indices=False)[0]
-    return checkpoint_name(with_tangent_of(entry, gathered), ENTRIES)
+    return named(with_tangent_of(entry, gathered), ENTRIES)
 
 
 def _unrepeated(value: jax.Array, index: jax.Array) -> jax.Array:

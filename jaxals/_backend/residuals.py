@@ -8,17 +8,25 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 
 from jaxals._backend.derivatives import with_jvp
-from jaxals._backend.in_place import ENTRIES
 from jaxals._backend.tracing import is_transforming
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+ENTRIES = "jaxals.entries"
 _SKETCHED = "jaxals.sketched"
 _OF_A_STEP = jax.checkpoint_policies.save_only_these_names(_SKETCHED, ENTRIES)
 OF_A_CHUNK = jax.checkpoint_policies.save_only_these_names(_SKETCHED)
+
+
+def named(value: jax.Array, name: str) -> jax.Array:
+    """`checkpoint_name`. JAX 0.10 can store a complex array only as its two parts."""
+    if jnp.iscomplexobj(value):
+        return jax.lax.complex(named(value.real, name), named(value.imag, name))
+    return checkpoint_name(value, name)
 
 
 def saved(r: jax.Array, A: object) -> jax.Array:
@@ -30,10 +38,10 @@ def saved(r: jax.Array, A: object) -> jax.Array:
 
     def rule(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
         name = ENTRIES if jax.tree.leaves(tangents[1]) else _SKETCHED
-        return checkpoint_name(primals[0], name), tangents[0]
+        return named(primals[0], name), tangents[0]
 
     arrays = [leaf for leaf in jax.tree.leaves(A) if isinstance(leaf, jax.Array)]
-    return with_jvp(lambda r, _: checkpoint_name(r, _SKETCHED), rule)(r, arrays)
+    return with_jvp(lambda r, _: named(r, _SKETCHED), rule)(r, arrays)
 
 
 def checkpointed(step: Function) -> Function:

@@ -5,7 +5,6 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxals._backend.derivatives import with_tangent_of
 from jaxals._backend.in_place import at, clipped
@@ -81,7 +80,7 @@ class Dense(Matrix):
         return R @ R.conj().T
 
     def entries(self, rows: DenseRows, columns: jax.Array) -> jax.Array:
-        found = lax.stop_gradient(self.array)[rows.indices[:, None], columns[None, :]]
+        found = self.array[rows.indices[:, None], columns[None, :]]
         return with_tangent_of(found, rows.copied[:, columns])
 
     def clip(self, rows: DenseRows, x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
@@ -89,8 +88,8 @@ class Dense(Matrix):
 
     def array_of(self, rows: DenseRows) -> jax.Array:
         """R, as an array."""
-        A, indices = lax.stop_gradient(self), rows.indices
-        R = at(A.array, indices[0])[None] if indices.size == 1 else A.read(indices)
+        indices = rows.indices
+        R = at(self.array, indices[0])[None] if indices.size == 1 else self.read(indices)
         return with_tangent_of(R, rows.copied)
 
     def read(self, indices: jax.Array) -> jax.Array:

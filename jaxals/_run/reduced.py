@@ -134,7 +134,10 @@ def reduced_step(
         return [found if _is(0, u) else found - jnp.dot(problem.M.astype(r.dtype), u)]
 
     vector = jax.typeof(r).update(shape=system.A.shape[1:])
-    program, shapes = jax.make_jaxpr(step, return_shape=True)(vector, vector)
+    try:
+        program, shapes = jax.make_jaxpr(step, return_shape=True)(vector, vector)
+    except Exception as error:  # a true fault of the update recurs in the plain step
+        raise Irreducible("the update differentiates the sketch, or passes it to JAX") from error
     if program.effects:
         raise Irreducible("the update has a side effect, such as printing")
     results = jaxprs.walk(program, [_Combination(of_x=1), _Combination(of_g=1)], apply)
@@ -167,8 +170,12 @@ def _applied(equation: jaxprs.Equation, inputs: list[Any]) -> list[Any]:
         vector, factor = inputs if vectors[0] else inputs[::-1]
         if jnp.size(factor) == 1:
             number = jnp.reshape(factor, ()) if isinstance(factor, jax.Array) else _number(factor)
-            return [vector.map(lambda a: a * number if operation == "mul" else a / number)]
+            return [vector.map(lambda a: a * number if operation == "mul" else _over(a, number))]
     raise Irreducible(f"the step applies `{operation}` to x, or to a vector in its memory")
+
+
+def _over(a: Number, b: Number) -> Number:
+    return jnp.divide(a, b) if _is(0, b) else a / b
 
 
 def _number(literal: Any) -> Number:

@@ -135,16 +135,17 @@ def stepper_of(method: Method, system: System, key: jax.Array) -> Stepper:
 
 
 def _in_precision_of(system: System, part: Fields) -> Fields:
-    """The part with each real number in the precision of the data.
+    """A user's part, with each real number in double precision if the data are.
 
-    Left as a Python float, it would take that of whatever it first meets, such as index / 3.
+    Left as a Python float, it would take the precision of what it first meets, such as index / 3.
     """
 
-    def cast(leaf: Any) -> Any:
-        real = jnp.ndim(leaf) == 0 and jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
-        return jnp.asarray(leaf, jnp.finfo(system.b.dtype).dtype) if real else leaf
+    def cast(leaf: jax.Array) -> jax.Array:
+        is_weak_float = jax.typeof(leaf).weak_type and jnp.result_type(leaf) == jnp.float64
+        return jnp.asarray(leaf, jnp.float64) if is_weak_float else leaf
 
-    return jax.tree.map(cast, part) if is_present(part) else part
+    double = jnp.finfo(system.b.dtype).bits == 64
+    return jax.tree.map(cast, part) if double and is_present(part) else part
 
 
 def clocks(method: Method, system: System, state: State, steps: int) -> Clock:

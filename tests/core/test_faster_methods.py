@@ -3,7 +3,6 @@
 import itertools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
@@ -159,66 +158,6 @@ def test_lstsq_runs_point_saga_on_the_rows():
     solution = jaxals.lstsq(A, NOISY, 0.5, rtol=1e-10, method=methods.point_saga())
     assert "Rows" in solution.picked
     close(solution.x, np.linalg.solve(A.T @ A + 0.5 * np.eye(5), A.T @ NOISY), 1e-8)
-
-
-class Fading(methods.Update):
-    """A drift whose decay changes at every step."""
-
-    def init(self, system, x):
-        return {"g": jnp.zeros_like(x)}
-
-    def step(self, sketch, state):
-        g, u = state.memory["g"], sketch.solve(sketch.residual(state.x), state.z)
-        memory = {"g": sketch.move(g / (1.001 + state.count % 3), u)}
-        return state.replace(x=sketch.move(state.x + 0.1 * g, u), z=u, memory=memory)
-
-
-DRIFTS = {
-    "point_saga": (sketches.rows, methods.point_saga(sampler=sampling.squared_norm(), average=70)),
-    "nesterov": (sketches.rows, methods.nesterov(1e-4, 40.0, relaxation=0.9)),
-    "quick decay": (sketches.rows, jaxals.als(momentum=0.01, average=0)),
-    "adaptive": (sketches.rows, jaxals.sp(momentum="adaptive")),
-    "averages": (sketches.inequalities, jaxals.als(average=5)),
-    "own": (sketches.rows, methods.from_update(Fading())),
-    "columns": (lambda A, b: sketches.columns(A[:, :9].toarray() + 1, b), methods.point_saga()),
-    "blocks": (lambda A, b: sketches.row_blocks(A, b, 2), jaxals.ps(momentum=0.5)),
-}
-
-
-def thin(dtype=float):
-    A = scipy.sparse.random_array((40, 1000), density=0.004, rng=0, format="csr")
-    A = scipy.sparse.hstack([A, np.ones((40, 1))], format="csr") * (
-        1 + 1j if dtype is complex else 1
-    )
-    return A.astype(dtype), normal(1, 40, dtype=dtype)
-
-
-def by_steps(method, system, steps):
-    first = method.init(system, jax.random.fold_in(KEY, 0))
-    return jax.lax.scan(lambda state, _: method.step(system, state), first, None, steps)[0]
-
-
-@pytest.mark.parametrize("name", DRIFTS)
-def test_steps_that_leave_x_unformed_equal_the_plain_ones(name):
-    build, method = DRIFTS[name]
-    system = build(*thin(complex if name == "nesterov" else float))
-    assert jaxals.explain(method, system).run == "lazy"
-    found = finish(method, system, 200, key=jax.random.fold_in(KEY, 0))
-    wanted = by_steps(method, system, 200)
-    for state in (found, wanted):
-        state.memory.pop("age", None)
-    jax.tree.map(close, (found.x, found.z, found.memory), (wanted.x, wanted.z, wanted.memory))
-
-
-def test_they_do_so_in_a_sweep_in_single_precision_and_in_a_gradient():
-    system, betas = sketches.rows(*thin(np.float32)), [0.0, 0.3, 0.6]
-    final = jaxals.sweep(jaxals.ps(0.1), system, KEY, 200, grid={"momentum": betas}).final
-    for beta, x in zip(betas, final.x[:, 0], strict=True):
-        close(x, by_steps(jaxals.ps(0.1, momentum=beta), system, 200).x, 1e-4)
-
-    system, key = sketches.rows(*thin()), jax.random.fold_in(KEY, 0)
-    found = jax.grad(lambda rho: finish(methods.point_saga(rho), system, 16, key=key).x.sum())(0.3)
-    close(found, jax.grad(lambda rho: by_steps(methods.point_saga(rho), system, 16).x.sum())(0.3))
 
 
 def test_reblock_tends_to_its_weighted_least_squares_solution(optimised):

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -59,17 +60,21 @@ def test_a_late_configure_warns_even_if_the_devices_are_right(monkeypatch):
     jax.config.update("jax_default_matmul_precision", before)
 
 
-def test_overlapping_users_leave_blas_as_they_found_it():
+@pytest.mark.parametrize("order", ["first in, first out", "first in, last out"])
+def test_overlapping_threads_leave_blas_as_they_found_it(order):
     def threads():
-        return {
-            pool["num_threads"]
-            for pool in threadpoolctl.threadpool_info()
-            if pool["user_api"] == "blas"
-        }
+        pools = threadpoolctl.threadpool_info()
+        return {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}
 
-    with threadpoolctl.threadpool_limits(2):
-        before, first, second = threads(), blas.one_thread(), blas.one_thread()
-        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
-        assert threads() == {1}
-        second.__exit__(None, None, None)
-        assert threads() == before
+    with ThreadPoolExecutor(1) as setter:  # it ends, so another thread can take control of BLAS
+        limits = setter.submit(threadpoolctl.threadpool_limits, 2).result()
+    with ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as second:
+        users, before = [(first, blas.one_thread()), (second, blas.one_thread())], threads()
+        for thread, context in users:
+            thread.submit(context.__enter__).result()
+        during = threads()
+        for thread, context in users[:: 1 if order.endswith("first out") else -1]:
+            thread.submit(context.__exit__, None, None, None).result()
+        after = threads()
+    limits.restore_original_limits()
+    assert (before, during, after) == ({2}, {1}, {2})

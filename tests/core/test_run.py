@@ -22,6 +22,7 @@ from tests.core.reference import (
     stepped,
     x_of,
 )
+from tests.core.test_any_length import nothing_compiles
 
 A, B = FAMILIES["rows"].data()[:2]
 
@@ -147,19 +148,19 @@ def test_the_callers_arrays_are_neither_changed_nor_kept():
     close(x0, np.ones(5), 0)
 
 
-def test_other_values_of_the_same_shape_are_traced_once():
-    traces = []
-
+def test_other_values_of_the_same_shape_compile_nothing():
     def record(system, state):
-        traces.append(None)
         return state.x
 
     def go(seed, rho, c):
         system, method = sketches.rows(normal(seed, 7, 5), B), jaxals.als(rho, c)
         jaxals.run(method, system, method.init(system, jax.random.key(seed)), 2, record=record)
-        return len(traces)
 
-    assert 0 < go(0, 1.0, 1.0) == go(1, 3, np.float32(1.5)) == go(2, jax.numpy.array(2.0), 1.1)
+    go(0, 1.0, 1.0)
+    two = jax.numpy.array(2.0)
+    with nothing_compiles():
+        go(1, 3, np.float32(1.5))
+        go(2, two, 1.1)
 
 
 def test_a_state_keeps_its_types_from_step_to_step():

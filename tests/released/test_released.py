@@ -1,4 +1,7 @@
-"""What commit 86f0bca did must not move. It wrote `files`, on JAX 0.10; never write them anew."""
+"""What the releases did must not move. They wrote `files` on JAX 0.10; never write those anew.
+
+The files of 86f0bca lie in that folder itself, and those of 28c0ae5 in a folder of that name.
+"""
 
 import dataclasses
 import functools
@@ -13,12 +16,15 @@ import pytest
 import jaxals
 from jaxals import io
 from tests.core.reference import close
-from tests.released import cases
+from tests.released import cases, second_cases
 
 FILES = Path(__file__).parent / "files"
 INTERFACE = json.loads((FILES / "interface.json").read_text())
 with np.load(FILES / "results.npz") as file:
     RESULTS = dict(file)
+SECOND = FILES / "28c0ae5"
+with np.load(SECOND / "results.npz") as file:
+    SECOND_RESULTS = dict(file)
 # These tolerances were 1e-5, and are now chosen by the solver.
 NEW_DEFAULTS = {("jaxals.lstsq", "rtol"), ("jaxals.solve", "rtol")}
 
@@ -64,8 +70,33 @@ def test_a_checkpoint_resumes_where_a_factorisation_rounds_differently(tmp_path)
     close(cases.results(jaxals.sweep(**arguments, checkpoint=path)), RESULTS["sweep-spectral"])
 
 
-def test_every_call_still_binds_as_it_did():
-    for name, before in INTERFACE["signatures"].items():
+@pytest.mark.parametrize("name", second_cases.RUNS)
+def test_trajectories_and_gradients_of_the_second_release(name):
+    close(second_cases.course_and_gradients(name), SECOND_RESULTS[name])
+
+
+@pytest.mark.parametrize("name", second_cases.SWEEPS)
+def test_a_checkpoint_of_the_second_release_resumes(name, tmp_path):
+    path = shutil.copy(SECOND / f"checkpoint-{name.replace(' ', '-')}.npz", tmp_path)
+    done, seen = io.describe(path)["done"], []
+    sweep = jaxals.sweep(**second_cases.SWEEPS[name][0](), checkpoint=path, progress=seen.append)
+    assert seen[0] == done < 1
+    close(cases.results(sweep), SECOND_RESULTS[f"sweep-{name}"])
+
+
+def test_a_study_of_the_second_release_opens_and_resumes(tmp_path):
+    saved, seen = io.restore(SECOND / "study.npz"), []
+    path = shutil.copy(SECOND / "checkpoint-study.npz", tmp_path)
+    resumed = second_cases.study(checkpoint=path, progress=seen.append)
+    assert seen[0] == 0.625
+    assert list(saved.grid["method"]) == list(resumed.grid["method"]) == ["als", "damped"]
+    for study in (saved, resumed):
+        close(study.values, SECOND_RESULTS["study"])
+
+
+@pytest.mark.parametrize("folder", [FILES, SECOND], ids=["86f0bca", "28c0ae5"])
+def test_every_call_still_binds_as_it_did(folder):
+    for name, before in json.loads((folder / "interface.json").read_text())["signatures"].items():
         value = functools.reduce(getattr, name.split(".")[1:], jaxals)
         if before is None:
             continue

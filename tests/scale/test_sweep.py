@@ -7,6 +7,7 @@ import pytest
 
 import jaxals
 from jaxals import metrics, sampling, sketches
+from tests.core.test_any_length import nothing_compiles
 
 A = np.random.default_rng(0).normal(size=(10, 40))
 b = A @ np.ones(40)
@@ -69,11 +70,8 @@ def test_any_budget_gives_each_single_run_and_their_moments(expected, memory):
         np.testing.assert_allclose(found.mean()["counts"][1], (recorded[..., 0] > 0).mean(2), 1e-15)
 
 
-def test_new_values_do_not_trace_again():
-    traces = []
-
+def test_new_values_compile_nothing():
     def record(system, state):
-        traces.append(None)
         return state.key, state.rho
 
     def again(shift):
@@ -82,8 +80,8 @@ def test_new_values_do_not_trace_again():
         return jaxals.sweep(method, system, jax.random.key(shift), 0, 2, grid, 3, record)
 
     again(0)
-    count, (keys, rhos) = len(traces), again(1).values
-    assert len(traces) == count
+    with nothing_compiles():
+        keys, rhos = again(1).values
     assert keys[0, 1, 0] == jax.random.fold_in(jax.random.key(1), 1)
     np.testing.assert_array_equal(rhos, [[[2], [2]], [[np.inf], [np.inf]]])
 

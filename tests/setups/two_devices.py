@@ -76,4 +76,31 @@ slopes, solved, stepped = jax.jit(mapped)(jnp.array(rhos))
 compare("gradient", slopes, [by_hand(rho + 1e-20j, b).sum().imag / 1e-20 for rho in rhos])
 compare("operator", solved, [np.linalg.lstsq(rho * A.T, b[:4])[0] for rho in rhos])
 compare("equations", stepped, [by_hand(rho, rho * b) for rho in rhos])
+
+
+@jax.custom_jvp
+def half_square(x):
+    return x**2 / 2
+
+
+half_square.defjvps(lambda dx, _, x: doubled(x) * dx / 2)
+doubled = jax.custom_jvp(lambda x: 2 * x)
+doubled.defjvps(lambda dx, *_: dx)  # so the rule's curvature is half the function's
+
+
+def newton(target, system=None):
+    system = system or nonlinear.subspaces(lambda x: half_square(x).sum(), 2, 2, safeguard=False)
+    return jaxals.sp().step(system, jaxals.sp().init(system, keys[0], target * jnp.ones(2)))[0].x
+
+
+outside = nonlinear.subspaces(lambda x: half_square(x).sum(), 2, 2, safeguard=False)
+for name, step in (("rule", newton), ("rule from outside", lambda t: newton(t, outside))):
+    mapped = jax.shard_map(step, mesh=automatic, in_specs=jax.P("i"), out_specs=jax.P("i"))
+    compare(name, jax.jit(mapped)(jnp.array(rhos)), [-1, -1, -2, -2])
+
+# Batched calls of LAPACK on both devices would wait for each other for ever.
+jax.default_backend = lambda: "gpu"
+wide = sketches.row_subsets(generator.normal(size=(400, 200)), np.ones(400), 32)
+swept = jaxals.sweep(jaxals.sp(), wide, keys[0], 9, 4).final.x
+compare("platform", swept[3], ran(wide, jax.random.fold_in(keys[0], 3), np.inf))
 print(json.dumps(errors))

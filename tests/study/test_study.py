@@ -79,7 +79,7 @@ def test_sparse_matrices_of_like_size_and_closures_share_a_compile(compiled):
         record = lambda system, state: {"gap": jnp.abs(state.x - x).sum()}  # noqa: E731
         return jaxals.sp(), sketches.rows(A, b), record, np.full(50, float(seed))
 
-    assert len({sparse(seed)[1].A.room for seed in range(4)}) > 2
+    assert len({sparse(seed)[1].A.capacity for seed in range(4)}) > 2
     result = jaxals.study(sparse, KEY, 20, 4, every=10)
     assert advances(compiled) == 1
     for seed in (0, 3):
