@@ -21,7 +21,7 @@ def copies_in_loops(function, *arguments):
     text = jax.jit(function).lower(*arguments).compile().as_text()
     bodies = set(re.findall(r"body=(%[\w.-]+)", text))
     assert bodies
-    inside = (part for part in text.split("\n\n") if part.split()[0] in bodies)
+    inside = (part for part in text.split("\n\n") if part.strip().partition(" ")[0] in bodies)
     return sum(len(re.findall(rf"f64\[{N}\]\S* copy\(", part)) for part in inside)
 
 

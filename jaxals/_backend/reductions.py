@@ -53,7 +53,9 @@ def _product_rule(primals: tuple[Pairs], tangents: tuple[Pairs]) -> tuple[list, 
         terms = [d @ other for d, other in zip(changes, pair[::-1], strict=True) if d is not None]
         return functools.reduce(lax.add, terms) if terms else None
 
-    return _dots(*primals), list(map(tangent, *primals, *tangents))
+    # A rule is not dropped inside a checkpoint, and `unless_batched` has no reverse mode without it.
+    results = jax.checkpoint(_dots, prevent_cse=False)(*primals)
+    return results, list(map(tangent, *primals, *tangents))
 
 
 _dots = with_jvp(unless_batched(_in_one_pass, _plain), _product_rule)

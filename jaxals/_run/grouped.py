@@ -84,6 +84,7 @@ def line_length(system: System) -> int:
 def small_step(stepper: Stepper, z: jax.Array, plan: Plan, r: jax.Array) -> Arrays:
     """From the z and r of one step, z+ and u."""
     update = stepper.update.inner if isinstance(stepper.update, KeptVector) else stepper.update
+    r = plan.selected.masked(r)
     small, move = reduced_step(stepper._replace(update=update), None, Small(z, {}), plan, r, r)
     return small.z, plan.selected.masked(move.u)
 
