@@ -53,7 +53,7 @@ def _product_rule(primals: tuple[Pairs], tangents: tuple[Pairs]) -> tuple[list, 
         terms = [d @ other for d, other in zip(changes, pair[::-1], strict=True) if d is not None]
         return functools.reduce(lax.add, terms) if terms else None
 
-    # A rule is not dropped inside a checkpoint, and `unless_batched` has no reverse mode without it.
+    # `unless_batched` has no reverse mode without this rule, which a checkpoint keeps in force.
     results = jax.checkpoint(_dots, prevent_cse=False)(*primals)
     return results, list(map(tangent, *primals, *tangents))
 

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxals._backend.in_place import at
 from jaxals._backend.listings import portable
 from jaxals._run import Iteration, has_own_step
 from jaxals._tools.pytree import Tree, is_built_in
@@ -87,6 +88,12 @@ class _Sketch(Sketch):
     @property
     def frequency(self) -> jax.Array:
         return _stand_in(19, (), self.d.dtype, self.index, self.d)
+
+    def entry(self, table: jax.Array) -> jax.Array:
+        found = at(table, self.index)
+        if not jnp.issubdtype(table.dtype, jnp.inexact):
+            return found
+        return found / jnp.where(self.index < 0, 2, 1).astype(table.dtype)  # as checkpoints have it
 
     def with_d(self, d: Tree) -> "_Sketch":
         return self.replace(d=_stand_in(23, (), self.d.dtype, d))

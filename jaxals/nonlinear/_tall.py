@@ -73,7 +73,10 @@ def _by_normal_equations(arguments: tuple[Tall, jax.Array]) -> tuple[jax.Array, 
 
 
 def _derivative(arguments: Tree, tangents: Tree) -> tuple[Tree, Tree]:
-    return _parts(*arguments), partial_jvp(_by_normal_equations, arguments, tangents)[1]
+    """The values are those of the factors, and their own derivatives those of the other form."""
+    rough, changes = partial_jvp(_by_normal_equations, arguments, tangents)
+    exact = _by_factors(*lax.stop_gradient(arguments))
+    return jax.tree.map(lambda a, b: a + (b - lax.stop_gradient(b)), exact, rough), changes
 
 
 _parts = with_jvp(_by_factors, _derivative)

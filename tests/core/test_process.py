@@ -3,15 +3,13 @@
 import os
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
 import pytest
-import threadpoolctl
 
 import jaxals
-from jaxals._tools import blas, process
+from jaxals._tools import process
 
 SCRIPT = """
 import os, sys, warnings
@@ -60,21 +58,28 @@ def test_a_late_configure_warns_even_if_the_devices_are_right(monkeypatch):
     jax.config.update("jax_default_matmul_precision", before)
 
 
-@pytest.mark.parametrize("order", ["first in, first out", "first in, last out"])
-def test_overlapping_threads_leave_blas_as_they_found_it(order):
-    def threads():
-        pools = threadpoolctl.threadpool_info()
-        return {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}
+OVERLAPPING = """
+from concurrent.futures import ThreadPoolExecutor
+import numpy, threadpoolctl
+from jaxals._tools import blas
 
-    with ThreadPoolExecutor(1) as setter:  # it ends, so another thread can take control of BLAS
-        limits = setter.submit(threadpoolctl.threadpool_limits, 2).result()
-    with ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as second:
-        users, before = [(first, blas.one_thread()), (second, blas.one_thread())], threads()
-        for thread, context in users:
-            thread.submit(context.__enter__).result()
-        during = threads()
-        for thread, context in users[:: 1 if order.endswith("first out") else -1]:
-            thread.submit(context.__exit__, None, None, None).result()
-        after = threads()
-    limits.restore_original_limits()
-    assert (before, during, after) == ({2}, {1}, {2})
+def threads():
+    return [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
+
+before, pools = threads(), [ThreadPoolExecutor(1), ThreadPoolExecutor(1)]
+for order in (1, -1):
+    users = [(pool, blas.one_thread()) for pool in pools]
+    for pool, context in users:
+        pool.submit(context.__enter__).result()
+    assert set(threads()) == {1}
+    for pool, context in users[::order]:
+        pool.submit(context.__exit__, None, None, None).result()
+    assert threads() == before
+"""
+
+
+def test_overlapping_threads_leave_blas_as_they_found_it():
+    """In a process of its own, since this one has limited BLAS for good."""
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
+    root = Path(jaxals.__file__).parent.parent
+    subprocess.run([sys.executable, "-c", OVERLAPPING], env=environment, cwd=root, check=True)

@@ -232,3 +232,17 @@ def test_the_safeguard_does_not_hide_nan():
     np.testing.assert_allclose(last(jaxals.sp(), system, 60, [9.0, 30.0]).x, 1)
     with pytest.warns(RuntimeWarning, match="NaN"):
         last(jaxals.sp(), system, 60, [-1.0, 1.0])
+
+
+def test_the_second_derivative_through_blocks_of_more_equations_than_unknowns():
+    generator = np.random.default_rng(0)
+    A, b = generator.normal(size=(8, 2)), generator.normal(size=8) / 4
+
+    def total(t):
+        data, method = (A + t * A**2, t * b), jaxals.als(t)
+        system = nonlinear.equations(lambda x, row: jnp.tanh(row[0] @ x) - row[1], data, 2, 4)
+        return jaxals.run(method, system, method.init(system, jax.random.key(0)), 9)[0].x.sum()
+
+    both = jax.jit(lambda t: jax.jvp(jax.grad(total), (t,), (1.0,)))
+    wanted = (both(0.7 + 1e-6)[0] - both(0.7 - 1e-6)[0]) / 2e-6
+    np.testing.assert_allclose(both(0.7)[1], wanted, rtol=1e-7)

@@ -62,7 +62,12 @@ RUNS = {
     "bounds": (lambda rho: jaxals.ps(rho, bounds=(-0.2, 0.4)), thin, THIN.data),
     "nesterov": (lambda rho: methods.nesterov(0.01, 7, rho), thin, THIN.data),
     "point_saga": (methods.point_saga, sketches.columns, SHORT),
-    "conjugate": (lambda rho: methods.conjugate(2, rho), sketches.rows, LONG),
+    # After a row that is drawn twice running, rounding decides whether this one starts afresh.
+    "conjugate": (
+        lambda rho: methods.conjugate(2, rho, 1.0, sampling.cyclic()),
+        sketches.rows,
+        SHORT,
+    ),
     "sparse": (lambda rho: methods.sparse(0.01, rho), sketches.rows, LONG),
     "greedy": (lambda rho: jaxals.als(rho, sampler=sampling.greedy()), sketches.rows, SHORT),
     "own update": (lambda rho: methods.from_update(Damped(), rho), sketches.rows, SHORT),
