@@ -23,6 +23,7 @@ ON_ROWS = {
     "bcsstk01": (None, None, 1.1e6, 1.3e6, 1.4e6),
     "illc1033": (None, None, None, 6.1e7, 6.7e7),
 }
+MOST_ENTRIES = 5e8  # that a run of `without_constants` may read
 # The same on shuffled blocks of 30 rows: SP, and conjugate steps with memory 1 and 20.
 ON_BLOCKS = {"WorldCities": (1157, 828, 216), "crew1": (2200, 774, 287)}
 # Derezinski, Needell, Rebrova and Yang: CD++ without Hadamard mixing, by effective rank.
@@ -45,11 +46,12 @@ def count(
 
 
 def planted(name: str) -> tuple[problems.Problem, tuple]:
-    A = io.load(Path(os.environ["JAXALS_DATA"], "matrices", f"{name}.mtx"))[0].tocsr()
+    (file,) = Path(os.environ["JAXALS_DATA"], "matrices").glob(f"{name}.*")
+    A = scipy.sparse.csr_array(io.load(file)[0])
     lengths = scipy.sparse.linalg.norm(A, axis=1)
     A, b, _ = problem = problems.planted((A[lengths > 0] / lengths[lengths > 0, None]).tocsr())
     x = np.linalg.lstsq(A.toarray(), b)[0]
-    return problem, (metrics.error(x), 1e-12 * (x @ x))
+    return problem, (metrics.error(x), 1e-12 * np.vdot(x, x).real)
 
 
 def on_rows(name: str) -> Rows:
@@ -65,6 +67,27 @@ def on_rows(name: str) -> Rows:
     }
     pairs = zip(entrants.items(), ON_ROWS[name], strict=True)
     return [count(label, m, system, level, known, g) for (label, (m, g)), known in pairs if known]
+
+
+def without_constants(name: str) -> Rows:
+    """`nesterov()` beside SP and exact constants, in medians of 3 seeds, and how it goes on."""
+    (A, b, _), (error, level) = planted(name)
+    system, m, values = sketches.rows(A, b), A.shape[0], np.linalg.svdvals(A.toarray())
+    sigma = min(1, values[values > 1e-12 * values[0]][-1])
+    steps = 100 * int(m / sigma + 10)
+    if steps * A.nnz / m > MOST_ENTRIES:
+        return [("", "nesterov()", "", "", f"left out: about {steps / 5:.0e} steps")]
+    entrants = methods.nesterov(), jaxals.sp(), methods.nesterov(sigma**2 / m, m)
+    results = [
+        jaxals.sweep(each, system, KEY, steps, 3, None, steps // 2000, error) for each in entrants
+    ]
+    own, sp, exact = (np.median(result.steps_to(level)) for result in results)
+    last = f"in the last half, at most {results[0].values[:, 1000:].max() * 1e-12 / level:.0e}"
+    against_sp = (f"{sp:.3g}", f"{own / sp:.2f}") if sp < np.inf else (f"over {steps:.2g}", "")
+    return [
+        (f"{own:.3g}", "SP", *against_sp, last),
+        (f"{own:.3g}", "exact constants", f"{exact:.3g}", f"{own / exact:.2f}", ""),
+    ]
 
 
 def on_blocks(name: str) -> Rows:
@@ -96,4 +119,7 @@ def cases() -> Cases:
     if os.environ.get("JAXALS_DATA"):
         yield from ((name, partial(on_rows, name)) for name in ON_ROWS)
         yield from ((f"{name}, blocks of 30", partial(on_blocks, name)) for name in ON_BLOCKS)
+        files = sorted(Path(os.environ["JAXALS_DATA"], "matrices").iterdir())
+        for name in (file.stem for file in files if not file.stem.endswith("_b")):
+            yield f"nesterov(), {name}", partial(without_constants, name)
     yield "CD++", low_rank

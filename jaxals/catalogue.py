@@ -104,6 +104,7 @@ _OTHER_ROWS = (
 _UPDATES = (
     ("point-saga", "point_saga", (), ()),
     ("nesterov", "nesterov", ("mu", "nu"), ("accelerated-kaczmarz",)),
+    ("adaptive-nesterov", "nesterov", (), ()),
     ("conjugate", "conjugate", ("memory",), ("conjugate-kaczmarz",)),
     ("sparse-kaczmarz", "sparse", ("threshold",), ("sparse",)),
 )

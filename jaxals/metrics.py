@@ -13,6 +13,7 @@ from jaxals._tools.pytree import PyTree, as_pytree, static
 from jaxals.methods import _rho
 from jaxals.methods._state import State
 from jaxals.sketches import System
+from jaxals.sketches._system import check_symmetric
 
 __all__ = ["averaged", "error", "lyapunov", "residual"]
 
@@ -38,6 +39,7 @@ class _Error(PyTree):
 
 class _Lyapunov(_Error):
     def __call__(self, system: System, state: State) -> jax.Array:
+        check_symmetric(system, "metrics.lyapunov")
         dual = inner(state.z, system.apply_G(state.z))
         return super().__call__(system, state) + _rho.reciprocal(state.rho) * dual
 
@@ -64,22 +66,32 @@ def _solution(x_star: Any) -> jax.Array:
     return checks.cast("x_star", found, jnp.result_type(found.dtype if inexact else float))
 
 
-def error(x_star: Any, relative: bool = False, norm: Literal["B", "euclidean"] = "B") -> _Metric:
+def error(
+    x_star: Any,
+    relative: bool = False,
+    norm: Literal["B", "euclidean"] = "B",
+    *,
+    of: Literal["x", "x_mean"] = "x",
+) -> _Metric:
     """|x - x*|_B^2, in the system's own B. `theory.solution` gives x*.
 
     Args:
         x_star: The solution.
         relative: Whether to divide by the same squared norm of x*.
         norm: "euclidean" ignores B, so that families with different B can be compared.
+        of: "x_mean" measures the average of a method with `average`.
     """
     if norm not in ("B", "euclidean"):
         raise ValueError(f"norm must be 'B' or 'euclidean', got {norm!r}")
+    if of not in ("x", "x_mean"):
+        raise ValueError(f"of must be 'x' or 'x_mean', got {of!r}")
     if not isinstance(relative, bool | np.bool_):
         raise TypeError(f"relative must be True or False, got {relative!r}")
     solution = _solution(x_star)
     if relative and checks.magnitude("x_star", solution) == 0:
         raise ValueError("x_star is zero, so there is no relative error; use relative=False")
-    return _Error(solution, bool(relative) or None, norm == "euclidean" or None)
+    metric = _Error(solution, bool(relative) or None, norm == "euclidean" or None)
+    return metric if of == "x" else _Averaged(metric)
 
 
 def lyapunov(x_star: Any) -> _Metric:

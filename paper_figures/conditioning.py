@@ -18,17 +18,24 @@ CLAIM = """Point-SAGA and Nesterov's method take far fewer steps than SP on ill-
 The paper does not claim this, and neither method is its own."""
 SETUP = """Kaczmarz with uniform sampling on unit rows with a planted solution; sigma is the least
 nonzero singular value. Relaxed SP has the best of 1, 1.2, 1.5 and 1.8, and PS and ALS have rho = 1.
-Point-SAGA (Defazio, 2016) and conjugate steps have their defaults. Nesterov's method is given
-mu = sigma^2/m and nu = m, which a user lacks. A run has at most 30 million steps. Where SP would
-need over half of those, only Point-SAGA and Nesterov's method are run, and the hollow marks set
-them against the steps that SP's mean iterate needs, which its mean error cannot beat. A matrix with
-10 m/sigma over the limit is left out. The collection needs `--data`."""
+Point-SAGA (Defazio, 2016), conjugate steps and `nesterov()` have their defaults, and adaptive
+momentum is `sp(momentum="adaptive")`. Exact Nesterov is given mu = sigma^2/m and nu = m, which a
+user lacks. A run has at most 30 million steps. Where SP would need over half of those, only
+Point-SAGA and the two forms of Nesterov's method are run, and the hollow marks set them against the
+steps that SP's mean iterate needs, which its mean error cannot beat. A matrix with 10 m/sigma over
+the limit is left out. The collection needs `--data`."""
 
 _MOST, _DENSE_ENTRIES = 30_000_000, 2**24
 _NAMES = "1 / \N{GREEK SMALL LETTER SIGMA}", f"steps to {TOLERANCE:g}, over SP's"
-_RELAXED, _FAST, _BOUNDED = "relaxed SP", ["Point-SAGA", "Nesterov"], ", against a bound"
+_RELAXED, _BOUNDED = "relaxed SP", ", against a bound"
+_FAST = ["Point-SAGA", "exact Nesterov", "nesterov()"]
 _OMEGAS = {f"SP {omega}": jaxals.ps(np.inf, relaxation=omega) for omega in (1, 1.2, 1.5, 1.8)}
-_OTHERS = {"PS": jaxals.ps(1.0), "ALS": jaxals.als(1.0), "conjugate": methods.conjugate()}
+_OTHERS = {
+    "PS": jaxals.ps(1.0),
+    "ALS": jaxals.als(1.0),
+    "conjugate": methods.conjugate(),
+    "adaptive momentum": jaxals.sp(momentum="adaptive"),
+}
 
 
 def _ratios(options: Options, name: str, matrix: np.ndarray | sparse.csr_array) -> list[Curve]:
@@ -44,9 +51,8 @@ def _ratios(options: Options, name: str, matrix: np.ndarray | sparse.csr_array) 
     k, weights = np.geomspace(1, 1e13, 6000), abs(V @ x) ** 2
     least = k[np.argmax((1 - s**2 / m) ** (2 * k[:, None]) @ weights <= TOLERANCE * weights.sum())]
 
-    chosen = dict(
-        zip(_FAST, [methods.point_saga(), methods.nesterov(s[-1] ** 2 / m, m)], strict=True)
-    )
+    fast = methods.point_saga(), methods.nesterov(s[-1] ** 2 / m, m), methods.nesterov()
+    chosen = dict(zip(_FAST, fast, strict=True))
     chosen |= _OMEGAS | _OTHERS if least < _MOST / 2 else {}
     system, error = sketches.rows(A, b), metrics.error(V.conj().T @ (V @ x), relative=True)
     # Systems of one shape are recorded alike, so that they share their compiling.
@@ -80,7 +86,8 @@ def measure(options: Options) -> list[Curve]:
 def draw(curves: list[Curve]) -> Figure:
     looks = {_RELAXED: _style.dots("SP") | {"marker": "_", "markersize": 7}}
     looks |= {"PS": _style.dots("PS"), "ALS": _style.dots("ALS") | {"marker": "+"}}
-    for place, (name, mark) in enumerate(zip([*_FAST, "conjugate"], "oDx", strict=True)):
+    marks = zip([*_FAST, "conjugate", "adaptive momentum"], "oD^xv", strict=True)
+    for place, (name, mark) in enumerate(marks):
         looks[name] = plot.style(place) | {"marker": mark, "linestyle": "none"}
     looks |= {name + _BOUNDED: looks[name] | {"markerfacecolor": "none"} for name in _FAST}
     groups: dict[str, list[Curve]] = {}
@@ -113,7 +120,7 @@ def verdict(curves: list[Curve]) -> str:
     bands = {"under 2": (0, 2), "from 2 to 10": (2, 10), "over 10": (10, np.inf)}
     for words, band in bands.items():
         if found := {name: ratios(name, *band) for name in _FAST if ratios(name, *band)}:
-            spans = " and ".join(f"{name} {span(each)}" for name, each in found.items())
+            spans = ", ".join(f"{name} {span(each)}" for name, each in found.items())
             text += f" On the {len(found[_FAST[0]])} systems with 1/sigma {words}: {spans}."
     spans = ", ".join(f"{name} {span(ratios(name, 0))}" for name in (_RELAXED, *_OTHERS))
     losses = sum(ratio > 1 for ratio in ratios(_FAST[0], 0))

@@ -78,7 +78,7 @@ PUBLIC = {
     "jaxals.sketches": """
         System column_blocks columns coordinate_blocks coordinate_subsets coordinates custom
         extended gaussian gaussian_ls gaussian_pd general hadamard inequalities refinement
-        row_blocks row_subsets rows sparse_signs spectral
+        row_blocks row_subsets rows sparse_signs spectral stream
     """,
     "jaxals.theory": """
         Assumptions Bounds Constants Expectations Matrices acceleration assumptions bounds constants

@@ -7,7 +7,7 @@ from typing import Any
 
 from jaxals import __version__
 
-RIVALS = ("point-saga", "nesterov", "conjugate", "sparse-kaczmarz")
+RIVALS = ("point-saga", "nesterov", "adaptive-nesterov", "conjugate", "sparse-kaczmarz")
 SOLUTION_SUFFIXES = (".npy", ".mtx", ".csv", ".txt")
 _STRENGTHS = (0.1, 0.3, 1.0, 3.0, 10.0, 100.0)
 _SAMPLERS = ("uniform", "convenient", "squared_norm", "cyclic", "shuffled", "capped")

@@ -110,6 +110,15 @@ class Matrix(PyTree, abc.ABC):
         """The rows with the given numbers, as an array."""
         return self.entries(self.take(indices), jnp.arange(self.shape[1]))
 
+    def row_products(self, other: "Matrix") -> jax.Array:
+        """a_i c_i' for every row, where c_i is that row of another matrix of this shape."""
+
+        def one(i: jax.Array) -> jax.Array:
+            return jnp.vdot(other.read(i[None])[0], self.read(i[None])[0])
+
+        rows = jnp.arange(self.shape[0], dtype=jnp.int32)
+        return lax.map(jax.checkpoint(one), rows, batch_size=self.band_height)
+
     def rough_squared_row_norms(self) -> jax.Array:
         """|a_i|^2, or an estimate where that is far cheaper."""
         return self.squared_row_norms()

@@ -52,22 +52,22 @@ def common_dtype(**data: Any) -> Any:
     return np.dtype(np.complex64 if is_complex else np.float32)
 
 
-def as_matrix(A: Any, dtype: Any) -> Matrix:
-    """Checks A and stores it with entries of `dtype`."""
+def as_matrix(A: Any, dtype: Any, name: str = "A") -> Matrix:
+    """Checks A, which messages call `name`, and stores it with entries of `dtype`."""
     if isinstance(A, Dense):
         return A.replace(array=A.array.astype(dtype))
     if isinstance(A, Sparse):
         return A.replace(values=A.values.astype(dtype))
     if not is_sparse(A):
-        A = checks.numbers("A", A)
+        A = checks.numbers(name, A)
     if len(A.shape) != 2:
-        raise ValueError(f"A must be a matrix, with 2 dimensions, got shape {A.shape}")
+        raise ValueError(f"{name} must be a matrix, with 2 dimensions, got shape {A.shape}")
     if 0 in A.shape:
-        raise ValueError(f"A is empty: it has shape {A.shape}")
+        raise ValueError(f"{name} is empty: it has shape {A.shape}")
     if not is_sparse(A):
-        return Dense(checks.cast("A", A, dtype))
+        return Dense(checks.cast(name, A, dtype))
     rows, columns, values = _triples(A)
-    values, layout = compress(rows, columns, checks.cast("A", values, dtype), A.shape)
+    values, layout = compress(rows, columns, checks.cast(name, values, dtype), A.shape)
     return Sparse(values, layout, A.shape[1])
 
 

@@ -78,6 +78,19 @@ class Sparse(Matrix):
     def squared_row_norms(self) -> jax.Array:
         return self._sum_rows(squared(self.values))
 
+    def row_products(self, other: Matrix) -> jax.Array:
+        def beside(i: jax.Array, j: jax.Array) -> jax.Array:
+            if isinstance(other, Sparse):  # without the pieces that `take` would read
+                start, end = (_read(other.layout.starts, i[None] + shift) for shift in (0, 1))
+                return other.entries(SparseRows(start, end - start, Piece(j, j)), j[None])[0, 0]
+            return other.to_dense()[i, j]
+
+        rows, columns = (
+            jnp.minimum(k, size - 1)
+            for k, size in zip((self.layout.rows, self.layout.columns), self.shape, strict=True)
+        )
+        return self._sum_rows(self.values * jax.vmap(beside)(rows, columns).conj())
+
     def summed_rows(self, p: int, sums: jax.Array, factors: jax.Array) -> jax.Array:
         rows = jnp.minimum(self.layout.rows, self.shape[0] - 1)
         places = jnp.zeros((p, self.n), self.dtype).at[sums[rows], self.layout.columns[:, None]]

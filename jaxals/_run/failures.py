@@ -56,6 +56,7 @@ def warn_of_runaways(runs: Iterable[tuple[System, Tree, Tree]]) -> None:
     for system, first, last in runs:
         if (
             system.linearises_at_x
+            and not system.is_linear
             and last is not None
             and (message := _astray(system, first, last))
         ):

@@ -24,6 +24,7 @@ from jaxals._tools.pytree import Number
 from jaxals.methods._sketch import Pair, Point, Sketch
 from jaxals.methods._state import Iterate, Memory
 from jaxals.methods._step import Plan, Stepper
+from jaxals.sampling import Tick
 
 _RESIDUAL, _MOVE = "sketch.residual", "sketch.move"
 _COPIES = ("convert_element_type", "copy", "pvary")
@@ -114,6 +115,7 @@ def reduced_step(
             selected,
             problem,
             _trail=[Point(x, None, None)],
+            _tick=Tick(stepper.key, plan.clock.count, plan.clock.laps, d),
             _like_r=r,
             _calls=calls,
         )

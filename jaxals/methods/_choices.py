@@ -3,7 +3,7 @@
 import jax
 
 from jaxals._tools.pytree import Number, PyTree, ranged, static
-from jaxals.methods._rho import Penalty
+from jaxals.methods._rho import Penalty, Scheduled
 from jaxals.sampling import Sampler
 
 
@@ -14,7 +14,7 @@ class Choices(PyTree):
     rho: Penalty = ranged("(0, inf]")
     c: Number = ranged("(0, inf)")
     sampler: Sampler
-    relaxation: Number = ranged("(0, 2]")
+    relaxation: Scheduled = ranged("(0, 2]")
     momentum: Number | None = ranged("[0, 1)")
     bounds: tuple[jax.Array, jax.Array] | None
     average: int | None = static()

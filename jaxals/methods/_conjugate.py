@@ -19,7 +19,7 @@ from jaxals.methods._state import State
 from jaxals.methods._update import Update
 from jaxals.sampling import Sampler
 from jaxals.sketches import System
-from jaxals.sketches._system import check_linear
+from jaxals.sketches._system import check_linear, check_symmetric
 
 
 class Conjugate(Update):
@@ -36,6 +36,7 @@ class Conjugate(Update):
 
     def check(self, method: Choices, system: System) -> None:
         check_linear(system, "conjugate", "use ps or als, with momentum if you like")
+        check_symmetric(system, "conjugate")
         if system.one_sided or system.kept_start() is not None:
             raise ValueError(
                 f"conjugate needs fixed linear equations, which {type(system).__name__} lacks"

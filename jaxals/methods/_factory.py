@@ -13,7 +13,7 @@ from jaxals._tools import checks
 from jaxals._tools.pytree import Number, as_pytree, name_of
 from jaxals.methods._method import Method
 from jaxals.methods._parameters import checked_fields
-from jaxals.methods._rho import Penalty
+from jaxals.methods._rho import Penalty, Scheduled
 from jaxals.methods._update import Update
 from jaxals.sampling import Sampler, uniform
 
@@ -21,7 +21,7 @@ from jaxals.sampling import Sampler, uniform
 class Options(TypedDict, total=False):
     """The keyword options that every method takes; `from_update` describes them."""
 
-    relaxation: Number
+    relaxation: Scheduled
     momentum: Number | Literal["adaptive"] | None
     bounds: tuple[ArrayLike | None, ArrayLike | None] | None
     average: int | None
@@ -42,7 +42,7 @@ def from_update(
             optax schedule. It acts through rho M, so scale it by 1/|a_i|^2. Infinity gives d = 0.
         c: The penalty is multiplied by c after each step. A schedule is multiplied by c^k.
         sampler: A rule from `jaxals.sampling`. None is `uniform()`.
-        relaxation: Each move along the sketch is multiplied by this; 1 by default.
+        relaxation: A number or a schedule that multiplies each move; 1 by default.
         momentum: A number beta adds beta (x_k - x_{k-1}) to each step. "adaptive" uses the rule
             of Kaczmarz++, which needs no tuning. Under a rule that looks at x, either makes a
             step cost at least n.
@@ -76,12 +76,15 @@ def from_update(
     def number(field: str, value: object) -> Number:
         return checks.scalar(field, value, Method.__dataclass_fields__[field].metadata["range"])
 
+    def scheduled(field: str, value: Scheduled) -> Scheduled:
+        return as_pytree(value) if callable(value) else number(field, value)
+
     return Method(
         name=name,
-        rho=as_pytree(rho) if callable(rho) else number("rho", rho),
+        rho=scheduled("rho", rho),
         c=number("c", c),
         sampler=uniform() if sampler is None else sampler,
-        relaxation=number("relaxation", options.get("relaxation", 1.0)),
+        relaxation=scheduled("relaxation", options.get("relaxation", 1.0)),
         momentum=None if isinstance(momentum, str | None) else number("momentum", momentum),
         bounds=_bounds(options.get("bounds")),
         average=None if average is None else checks.integer("average", average, least=0),

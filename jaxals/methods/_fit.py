@@ -28,6 +28,11 @@ def check_fit(method: Choices, update: Update, system: System, *states: State) -
             raise TypeError("bounds need real A and b: complex numbers have no order")
         if any(end.shape not in ((), (n,)) for end in method.bounds):
             raise ValueError(f"bounds must be numbers or vectors of shape ({n},)")
+        if system.p > n:
+            checks.warn(
+                f"a block of {system.p} equations in {n} unknowns is a least-squares fit, and "
+                "clipping its step does not find the best fit within the bounds; use a smaller size"
+            )
     for state in states:
         if not isinstance(state, State):
             raise TypeError(f"state must come from method.init, got {type(state).__name__}")

@@ -24,6 +24,7 @@ from jaxals.methods._guard import Guard
 from jaxals.methods._kept import KeptVector, refreshed
 from jaxals.methods._momentum import AdaptiveMomentum, HeavyBall
 from jaxals.methods._parts import Bounds, Part, Relaxation, Safeguard
+from jaxals.methods._remembering import Remembering, has_memory
 from jaxals.methods._state import Clock, Info, Iterate, State
 from jaxals.methods._step import Plan, Stepper
 from jaxals.methods._update import NAMED, Update
@@ -43,7 +44,7 @@ class Method(Choices):
         rho: The first penalty, or a schedule. Infinite under SP.
         c: The factor by which the penalty grows at each step.
         sampler: The rule that picks sketches.
-        relaxation: The factor omega on the move of x.
+        relaxation: The factor omega on the move of x, or a schedule.
         momentum: The heavy ball's beta; None if there is no momentum, or if it is adaptive.
         bounds: The lower and upper bounds on x, or None.
         average: The step from which the iterates are averaged, or None.
@@ -78,6 +79,9 @@ class Method(Choices):
         state = _init(*given, code=fingerprint(_first_state, *given))
         if callable(self.rho) and not is_traced(state.rho) and not state.rho > 0:
             raise ValueError(f"rho must be positive, but the schedule starts at {state.rho}")
+        if callable(self.relaxation):
+            first = _rho.called(self.relaxation, state.count, system, self.sampler)
+            checks.scalar("the first relaxation", first, "[0, 2]")
         return state
 
     @entry
@@ -92,8 +96,9 @@ class Method(Choices):
         if is_transforming():
             return _step(*given, code=fingerprint(next_state, *given))
         # Tracing a whole step at each call would take far longer than the step.
-        schedule = _rho.called, self.rho, state.count, system, self.sampler
-        return _step(*given, code=fingerprint(*schedule) if callable(self.rho) else None)
+        schedules = filter(callable, (self.rho, self.relaxation))
+        context = state.count, system, self.sampler
+        return _step(*given, code=tuple(fingerprint(_rho.called, f, *context) for f in schedules))
 
     def step_cost(self, system: System) -> Work:
         """The rows of A that a step reads, and its flops: the family's, sampler's and update's."""
@@ -116,7 +121,7 @@ def composed(method: Method, system: System) -> Update:
 
 
 def moving_parts(method: Method, system: System) -> Part:
-    """The method's update inside the options that change where x goes."""
+    """The method's update inside the options that change the next steps."""
     part: Part = Guard(_in_precision_of(system, method.update))
     if "relaxation" not in method.update.without:
         part = Relaxation(part, method.relaxation)
@@ -126,7 +131,11 @@ def moving_parts(method: Method, system: System) -> Part:
         part = AdaptiveMomentum(part)
     if method.bounds is not None:
         part = Bounds(part, method.bounds)
-    return Safeguard(part) if system.shortens_steps else part
+    if system.shortens_steps:
+        part = Safeguard(part)
+    if has_memory(method.sampler):
+        part = Remembering(part, _in_precision_of(system, method.sampler))
+    return part
 
 
 def stepper_of(method: Method, system: System, key: jax.Array) -> Stepper:

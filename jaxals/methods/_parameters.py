@@ -50,7 +50,9 @@ def parameters(node: Tree, path: tuple[str, ...] = ("method",)) -> Iterator[Para
             continue
         if isinstance(value, Update | Sampler | dict) or hasattr(value, "step"):
             yield from parameters(value, (*path, name))
-        elif all(map(_is_number, jax.tree.leaves(value))):
+        if isinstance(value, Update | Sampler) or hasattr(value, "step"):
+            continue
+        if all(map(_is_number, jax.tree.leaves(value))):
             field = fields.get(name)
             # Python writes the number 1 as an integer, so there the annotation decides.
             declared = field.type if field else getattr(node, "__annotations__", {}).get(name)

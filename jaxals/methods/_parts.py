@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxals._backend.in_place import clipped
-from jaxals._tools.pytree import Number, Tree, Work, name_of
+from jaxals._tools.pytree import Tree, Work, name_of
+from jaxals.methods import _rho
 from jaxals.methods._sketch import Sketch
 from jaxals.methods._state import Memory, State
 from jaxals.methods._update import Update
@@ -20,6 +21,10 @@ class Part(Update):
     inner: Update
     owns: ClassVar[tuple[str, ...]] = ()
     products: ClassVar[int] = 0  # its flops, in products with the sketch's rows
+
+    def is_own(self, name: str) -> bool:
+        """Whether an entry of the memory is this part's."""
+        return name in self.owns
 
     def start(self, system: System, x: jax.Array) -> Memory:
         """This part's first entries."""
@@ -35,7 +40,7 @@ class Part(Update):
 
     def init(self, system: System, x: jax.Array) -> dict[str, Tree]:
         memory = self.inner.init(system, x)
-        if taken := sorted(memory.keys() & self.owns):
+        if taken := sorted(filter(self.is_own, memory)):
             raise ValueError(
                 f"the update's memory has {taken[0]!r}, which this run needs for its "
                 f"{name_of(self).replace('_', ' ')}; give the entry another name"
@@ -43,7 +48,7 @@ class Part(Update):
         return memory | self.start(system, x)
 
     def step(self, sketch: Sketch, state: State) -> State:
-        own = {name: state.memory[name] for name in self.owns if name in state.memory}
+        own = {name: value for name, value in state.memory.items() if self.is_own(name)}
         after, own = self.around(sketch, self._hidden(state), own)
         return after.replace(memory=after.memory | own)
 
@@ -55,16 +60,22 @@ class Part(Update):
         return rows, flops + self.products * system.residual_cost()[1]
 
     def _hidden(self, state: State) -> State:
-        return state.replace(memory={k: v for k, v in state.memory.items() if k not in self.owns})
+        return state.replace(memory={k: v for k, v in state.memory.items() if not self.is_own(k)})
 
 
 class Relaxation(Part):
-    """Every move along the sketch is multiplied by omega."""
+    """Every move along the sketch is multiplied by omega, a number or a schedule."""
 
-    omega: Number
+    omega: _rho.Scheduled
 
     def around(self, sketch: Sketch, state: State, own: Memory) -> tuple[State, Memory]:
-        return self.inner.step(sketch.replace(relaxation=self.omega), state), own
+        omega = self.omega
+        if callable(omega):
+            k = _rho.step_number(state.count, state.laps)
+            omega = _rho.value_of(
+                "relaxation", omega, k, (sketch.system, sketch._sampler), state.rho.dtype
+            )
+        return self.inner.step(sketch.replace(relaxation=omega), state), own
 
 
 class Bounds(Part):

@@ -19,7 +19,8 @@ from jaxals._tools.pytree import Number, PyTree, static
 from jaxals.sampling import Sampler
 from jaxals.sketches import System
 
-Penalty: TypeAlias = Number | Callable[..., Number]  # the first rho, or a schedule
+Scheduled: TypeAlias = Number | Callable[..., Number]  # a number, or a function of the step
+Penalty: TypeAlias = Scheduled  # the first rho, or a schedule
 
 
 def _moderate(rho: jax.Array) -> jax.Array:
@@ -45,6 +46,28 @@ def called(function: Callable[..., Number], k: jax.Array, *context: System | Sam
     return function(k, *context) if getattr(function, "needs_context", False) else function(k)
 
 
+def step_number(count: jax.Array, laps: jax.Array) -> jax.Array:
+    """The step as schedules expect it: signed, and so without 64-bit types at most 2^31 - 1."""
+    if count.dtype.itemsize == 8:
+        return count
+    last = np.uint32(2**31 - 1)
+    return jnp.where(laps > 0, last, jnp.minimum(count, last)).astype(jnp.int32)
+
+
+def value_of(
+    name: str,
+    function: Callable[..., Number],
+    k: jax.Array,
+    context: tuple[System, Sampler] | tuple[()],
+    dtype: np.dtype,
+) -> jax.Array:
+    """The number that the schedule of this name gives at step k."""
+    value = jnp.asarray(called(function, k, *context), dtype)
+    if value.shape != ():
+        raise ValueError(f"the schedule {name} must return one number, got shape {value.shape}")
+    return value
+
+
 def scheduled(
     function: Callable[..., Number],
     context: tuple[System, Sampler] | tuple[()],
@@ -53,13 +76,8 @@ def scheduled(
     laps: jax.Array,
 ) -> jax.Array:
     """The penalty function(k) c^k, where k is the step that `count` and `laps` give."""
-    k = count
-    if count.dtype.itemsize == 4:  # schedules expect a signed count, so it stops at the largest
-        last = np.uint32(2**31 - 1)
-        k = jnp.where(laps > 0, last, jnp.minimum(count, last)).astype(jnp.int32)
-    rho = jnp.asarray(called(function, k, *context), c.dtype)
-    if rho.shape != ():
-        raise ValueError(f"the schedule rho must return one number, got shape {rho.shape}")
+    k = step_number(count, laps)
+    rho = value_of("rho", function, k, context, c.dtype)
     exponent = k.astype(c.dtype) * jnp.log(c)
     value = lax.stop_gradient(rho * jnp.exp(exponent))
     moderate = _moderate(value)
@@ -83,7 +101,7 @@ class Schedule(PyTree):
 
 
 def schedule(steps: Any, values: Any) -> Schedule:
-    """A penalty schedule that takes `values` at `steps`, for use as `rho`.
+    """A schedule that takes `values` at `steps`, for use as `rho` or as `relaxation`.
 
     It is geometric between the steps and constant outside them. Unlike an optax schedule its
     values are leaves, so `tune` can learn them and new ones never recompile. The steps fix its

@@ -12,7 +12,7 @@ from jaxals._backend.residuals import saved
 from jaxals._tools import checks
 from jaxals._tools.pytree import Number, PyTree, Tree
 from jaxals.methods._state import State
-from jaxals.sampling import Sampler
+from jaxals.sampling import Sampler, Tick
 from jaxals.sketches import System
 from jaxals.sketches._small_problem import Problem
 
@@ -73,6 +73,9 @@ class Sketch(PyTree):
     _problem: Problem
     relaxation: Number = 1.0
     _trail: list[Point] = dataclasses.field(default_factory=list)  # state.x, then each x it made
+    _tick: Tick | None = None
+    # Each u of `solve` with its B^-1 A'S u, where the small problem has that to more digits.
+    _solved: list[tuple[jax.Array, jax.Array]] = dataclasses.field(default_factory=list)
 
     def residual(self, x: ArrayLike) -> jax.Array:
         """r = S'(Ax - b), of shape (p,), at any x. A zero row counts as satisfied.
@@ -91,11 +94,18 @@ class Sketch(PyTree):
         """
         r, z = self._small("r", r), None if z is None else self._small("z", z)
         u = self._problem.multiplier(r, z, self.system.G)
+        if displacement := getattr(self._problem, "displacement", None):
+            self._solved.append((u, displacement(r, z, u)))
         return jnp.maximum(u, least) if self.system.one_sided else u
 
     def move(self, x: ArrayLike, u: ArrayLike) -> jax.Array:
         """x - relaxation B^-1 A'S u, for any x, at the cost of the sketch's own entries."""
         start, relaxed = self._point(x), self._relaxed(u)
+        for solved, displacement in self._solved:
+            if solved is u:
+                return self._remember(
+                    start.x - jnp.asarray(self.relaxation, solved.dtype) * displacement, None
+                )
         pair = self.system.move(self._selected, self._pair(start), relaxed)
         return self._remember(pair, None if start.u is None else start.u + relaxed)
 
@@ -113,6 +123,19 @@ class Sketch(PyTree):
     def entry(self, table: jax.Array) -> jax.Array:
         """`table[index]`, read so that the step can then overwrite it without copying the table."""
         return read_before_write(table, self.index)
+
+    @property
+    def key(self) -> jax.Array:
+        """A key for the update's own randomness: new at each step, and apart from the sampler's."""
+        assert self._tick is not None
+        return self._tick._update_key
+
+    @property
+    def gram(self) -> jax.Array:
+        """M, of shape (p, p)."""
+        p, M = self.system.p, getattr(self._problem, "M", None)
+        M = self.system.gram(self._selected) if M is None else jnp.reshape(M, (p, p))
+        return checks.like(f"M of {type(self.system).__name__}", M, (p, p), self.system.b.dtype)
 
     @property
     def frequency(self) -> Number:
@@ -183,4 +206,13 @@ def sketch_at(system: System, sampler: Sampler, prepared: Prepared, state: State
         problem = _small_problem(system, index, selected, d)
     kept = state.memory["kept"] if system.keeps_vector else None
     trail = [Point(state.x, kept, jnp.zeros_like(state.z))]
-    return Sketch(system, sampler, index, d, selected, problem, _trail=trail)
+    return Sketch(
+        system,
+        sampler,
+        index,
+        d,
+        selected,
+        problem,
+        _trail=trail,
+        _tick=Tick(state.key, state.count, state.laps, d),
+    )

@@ -13,6 +13,7 @@ from jax import lax
 from jaxals._tools.pytree import Tree
 from jaxals.methods import _rho
 from jaxals.methods._kept import paired
+from jaxals.methods._remembering import recalled
 from jaxals.methods._sketch import Prepared, Sketch, prepare, sketch_at
 from jaxals.methods._state import Clock, Iterate, State
 from jaxals.methods._update import Update
@@ -77,6 +78,11 @@ class _Scores(NamedTuple):
     state: State
     d: jax.Array
     residuals: jax.Array | None
+
+    @property
+    def memory(self) -> dict[str, jax.Array]:
+        """The sampler's memory."""
+        return recalled(self.state.memory)
 
     def losses(self, indices: jax.Array | None = None) -> jax.Array:
         """The update's losses."""

@@ -63,16 +63,19 @@ class Equations(Picking):
     def unsketched_residual(self, x: jax.Array) -> jax.Array:
         return jax.vmap(self.f, (None, 0))(x, self.data)
 
-    # With more equations than unknowns M is singular, and J takes its place in the small problem.
+    @property
+    def _is_fit(self) -> bool:
+        """Whether a block determines x. J then takes the place of M in the small problem."""
+        return self.p > 1 and self.p >= self.n
 
     def stored_gram(self, index: Tree, sketch: Tangent) -> jax.Array:
-        return sketch.J if self.p > self.n else self.gram(sketch)
+        return sketch.J if self._is_fit else self.gram(sketch)
 
     def small_problem(self, gram: Tree, d: jax.Array) -> Tree:
-        return _tall.problem(gram, d) if self.p > self.n else super().small_problem(gram, d)
+        return _tall.problem(gram, d) if self._is_fit else super().small_problem(gram, d)
 
     def _solve_flops(self, gram: Number) -> Number:
-        return 6 * self.p * self.n**2 if self.p > self.n else super()._solve_flops(gram)
+        return 6 * self.p * self.n**2 if self._is_fit else super()._solve_flops(gram)
 
 
 class ConvexInequalities(Equations):
@@ -98,9 +101,22 @@ def _checked(data: Tree) -> tuple[Tree, int, np.dtype]:
             "data must be arrays that share a first axis, with one entry for each equation, but "
             f"{found or 'it holds no array'}; let f close over what all equations share"
         )
-    dtype = np.finfo(_matrices.common_dtype(**arrays)).dtype
-    leaves = [checks.cast(k, a, jax.dtypes.canonicalize_dtype(a.dtype)) for k, a in arrays.items()]
-    return jax.tree.unflatten(tree, leaves), lengths.pop(), dtype
+    m, dtype = lengths.pop(), np.finfo(_matrices.common_dtype(**arrays)).dtype
+    if isinstance(data, list) and len(data) > m:
+        checks.warn(
+            f"data is a list of {len(data)} items of length {m}, which is read as {m} equations. "
+            "If each item is one equation's datum, pass np.array(data); otherwise pass a tuple"
+        )
+    leaves = [checks.cast(name, array, _type_for(array)) for name, array in arrays.items()]
+    return jax.tree.unflatten(tree, leaves), m, dtype
+
+
+def _type_for(array: jax.Array | np.ndarray) -> np.dtype:
+    """Integers stay integers, but signed and wide, so that -t and t * t do not wrap round."""
+    kind = array.dtype
+    raw_keys = kind == np.uint32 and array.shape[1:] == (2,)
+    wraps = kind.kind == "u" or (kind.kind == "i" and kind.itemsize < 4)
+    return jax.dtypes.canonicalize_dtype(int if wraps and not raw_keys else kind)
 
 
 @entry

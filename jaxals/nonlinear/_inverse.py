@@ -15,10 +15,13 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxals import _matrices
 from jaxals._backend.batching import one_at_a_time
+from jaxals._backend.tracing import is_traced
+from jaxals._tools import checks
 from jaxals._tools.entry import entry
 from jaxals._tools.pytree import Tree, Work
 from jaxals.nonlinear._system import Nonlinear
@@ -113,6 +116,13 @@ class Inverse(Nonlinear):
             raise TypeError(f"nonlinear.inverse needs a real A, got {dtype}")
         A = _matrices.as_matrix(self.matrix, dtype)
         _matrices.check_positive(A, "nonlinear.inverse")
+        if not is_traced(diagonal := A.diagonal()):
+            spread = float(np.max(diagonal)) / float(np.min(diagonal))
+            if spread * np.finfo(dtype).eps > 1e-3:
+                checks.warn(
+                    f"the diagonal of A spans a factor of {spread:.0e}, so S'AS loses its small "
+                    "entries to rounding; scale A to a unit diagonal, and scale X back"
+                )
         n = A.shape[0]
         return self._shaped(n * n, n * n, dtype, n, "the order of A") | {"matrix": A}
 

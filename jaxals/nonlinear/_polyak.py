@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.typing import ArrayLike
 
 from jaxals._backend.tracing import own_settings
@@ -65,17 +66,32 @@ def polyak(
     ) -> tuple[Tree, PolyakState]:
         if value is None:
             raise TypeError("polyak needs the loss: call update(grads, state, params, value=loss)")
-        real, gradients = state.z.dtype, jax.tree.map(jnp.asarray, updates)
+        real = state.z.dtype
         r = (checks.like("value", value, (), real) - jnp.asarray(f_min, real))[None]
-        # A loss at its floor needs no gradient, and may have none, as a norm has none at zero.
-        gradients = jax.tree.map(lambda g: jnp.where((r[0] == 0) & jnp.isnan(g), 0, g), gradients)
-        wide = (g.astype(jnp.promote_types(g.dtype, real)) for g in jax.tree.leaves(gradients))
-        M = jnp.asarray(sum(squared(g).sum() for g in wide), real).reshape(1, 1)
+
+        def widened(g: ArrayLike) -> jax.Array:
+            if jnp.result_type(g) == jax.dtypes.float0:  # the gradient in an integer
+                return jnp.zeros(jnp.shape(g), real)
+            # A loss at its floor needs no gradient, and may have none, as a norm has none at zero.
+            g = jnp.asarray(g, jnp.promote_types(jnp.result_type(g), real))
+            return jnp.where((r[0] == 0) & jnp.isnan(g), 0, g)
+
+        # In this unit |g|^2 cannot overflow. The same step has r / unit, d / unit^2 and z unit.
+        gradients = jax.tree.map(widened, updates)
+        sizes = [abs(g).max(initial=1).astype(real) for g in jax.tree.leaves(gradients)]
+        unit = lax.stop_gradient(jnp.array(sizes, real).max(initial=1))
+        gradients = jax.tree.map(lambda g: g / unit.astype(g.dtype), gradients)
+        M = jnp.asarray(sum(squared(g).sum() for g in jax.tree.leaves(gradients)), real)
         count, laps = state.count.astype(jnp.uint32), jnp.uint32(0)
         d = _rho.reciprocal(_rho.scheduled(schedule, (), jnp.asarray(c, real), count, laps))
-        small = problem(M, None, d)
-        u = small.multiplier(small.reachable(r), state.z[None], None)[0] + fault_of(r, M)
-        steps = jax.tree.map(lambda g: (-u * g).astype(g.dtype), gradients)
+        small, z = problem(M.reshape(1, 1), None, d / unit / unit), state.z[None] * unit
+        scaled = small.multiplier(small.reachable(r / unit), z, None)[0] + fault_of(r, M)
+
+        def step(g: jax.Array, given: ArrayLike) -> jax.Array:
+            dtype = jnp.result_type(given)
+            return g.astype(int) if dtype == jax.dtypes.float0 else (-scaled * g).astype(dtype)
+
+        steps, u = jax.tree.map(step, gradients, updates), scaled / unit
         return steps, PolyakState(optax.safe_increment(state.count), u if augmented else state.z)
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -1,55 +1,22 @@
-"""What the systems without a fixed A and b have in common."""
+"""What the nonlinear systems have in common."""
 
 import abc
-import dataclasses
-from typing import ClassVar, NamedTuple, NoReturn, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
 from jaxals._tools import checks, draws
-from jaxals._tools.pytree import PyTree, Tree, static
-from jaxals.sketches import System
+from jaxals._tools.pytree import Tree, static
+from jaxals.sketches._no_matrix import NoMatrix, WithoutMatrix
 from jaxals.sketches._small_problem import Problem
 
 
-class NoMatrix(PyTree):
-    """In the place of A: the numbers of equations and of unknowns, and no entries."""
+class Nonlinear(WithoutMatrix):
+    """A system whose sketches have a `size`, and are linearised at each step."""
 
-    shape: tuple[int, int] = static()
-    dtype: jnp.dtype = static()
-
-    sparse: ClassVar[bool] = False
-
-    @property
-    def row_length(self) -> int:
-        """What a gradient counts as in the flops of a step: a dense row."""
-        return self.shape[1]
-
-    def _refuse(self, *_: object) -> NoReturn:
-        raise ValueError(
-            "this needs a linear system Ax = b, and a system from jaxals.nonlinear has no matrix "
-            "A; use system.unsketched_residual(x), or the sketch's residual, solve and move"
-        )
-
-    __matmul__ = adjoint_times = to_dense = take = _refuse
-
-
-class Nonlinear(System):
-    """A system whose A and b give only the shape and the type of x. `derived_fields` sets them."""
-
-    A: NoMatrix = dataclasses.field(default=None, kw_only=True)  # type: ignore[assignment]
-    b: jax.Array = dataclasses.field(default=None, kw_only=True)  # type: ignore[assignment]
     size: int = static()
-
-    linearises_at_x: ClassVar[bool] = True
-
-    def replace(self, **changes: Tree) -> Self:
-        """Returns the system with these fields changed, and checked anew."""
-        if fixed := sorted(changes.keys() & {"A", "b", "G"}):
-            raise ValueError(f"{type(self).__name__} has no {fixed[0]} to replace")
-        return dataclasses.replace(self, **changes).completed()
 
     def _shaped(self, m: int, n: int, dtype: DTypeLike, most: int, what: str) -> dict[str, Tree]:
         """The fields for m equations in n unknowns, where `size` may be up to `most`."""

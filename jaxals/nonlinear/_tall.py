@@ -1,4 +1,4 @@
-"""The small problem for M = JJ' with more equations than unknowns, from the SVD of the p x n J.
+"""The small problem for M = JJ' with no fewer equations than unknowns, from the SVD of J.
 
 M is never formed. That would cost p^2 numbers, and square the condition number of a fit.
 """
@@ -37,6 +37,28 @@ class Tall(NamedTuple):
         # The branch also makes XLA compute its operand once. Two copies might be rounded apart.
         outside = lax.cond(largest(kept), lambda v: v - _parts(self, v)[1], jnp.zeros_like, outside)
         return _parts(self, r)[0] + outside
+
+    def displacement(self, r: jax.Array, z: jax.Array | None, u: jax.Array) -> jax.Array:
+        """J'u, found as the y that minimises |Jy - (r + dz)|^2 + d |y|^2.
+
+        If the unknowns differ much in scale, u has lost the digits that the small ones need. This
+        fit scales the columns, and so keeps them. Where it does not determine y, J'u stands.
+        """
+        J, d, v = self.J, self.d, r if z is None else r + self.d * z
+        fixed = lax.stop_gradient(jnp.where(jnp.isfinite(J), J, 0))
+        idle = ~fixed.any(axis=0)  # an unknown that no equation holds stays where it is
+        stacked = jnp.vstack([fixed, jnp.diag(jnp.where(idle, 1, lax.stop_gradient(d) ** 0.5))])
+        scale = abs(stacked).max(axis=0)
+        U, singular, Vt = _svd(stacked / scale[None])
+        determined = singular[-1] > (len(J) + 8) * float(jnp.finfo(J.dtype).eps) * singular[0]
+        W = jnp.where(determined, Vt / jnp.where(determined, singular, 1)[:, None], 0) / scale[None]
+        y = lax.stop_gradient(v @ U[: len(J)] @ W)
+        # One refinement by the normal equations, which also gives y its derivatives.
+        rest = (v - J @ y) @ J - d * y
+        y += lax.custom_linear_solve(
+            lambda y: d * y + (J @ y) @ J, rest, lambda _, w: (W @ w) @ W, symmetric=True
+        )
+        return jnp.where(determined, y, u @ J)
 
     def loss(self, r: jax.Array, z: jax.Array | None, G: None) -> jax.Array:
         """f, without the part of r that no x can change."""
@@ -82,10 +104,12 @@ def _derivative(arguments: Tree, tangents: Tree) -> tuple[Tree, Tree]:
 _parts = with_jvp(_by_factors, _derivative)
 
 
+_svd = one_at_a_time(lambda J: tuple(jnp.linalg.svd(J, full_matrices=False)))
+
+
 def problem(J: jax.Array, d: jax.Array) -> Tall:
     """Sets up the small problem, at the cost p n^2."""
-    svd = one_at_a_time(lambda J: tuple(jnp.linalg.svd(J, full_matrices=False)))
     # LAPACK may never return from a J that is not finite. `move` turns such a J into NaN.
-    U, singular, Vt = svd(lax.stop_gradient(jnp.where(jnp.isfinite(J), J, 0)))
+    U, singular, Vt = _svd(lax.stop_gradient(jnp.where(jnp.isfinite(J), J, 0)))
     real = singular > (len(J) + 8) * float(jnp.finfo(J.dtype).eps) * singular[0]
     return Tall(J, d, jnp.where(real[None, :], U, 0), jnp.where(real, singular**2, 0), Vt.T)

@@ -32,6 +32,11 @@ class Tick(NamedTuple):
         """A key that no other step of the run gets."""
         return jax.random.wrap_key_data(self._words(self.count), impl="threefry2x32")
 
+    @property
+    def _update_key(self) -> jax.Array:
+        """A key that neither `split` nor `fold_in` makes of `key`: their first counter is 0."""
+        return jax.random.wrap_key_data(draws.block(words(self), 2**31, 0), impl="threefry2x32")
+
     def _words(self, count: jax.Array) -> jax.Array:
         high = (count >> 32).astype(jnp.uint32) if count.dtype.itemsize == 8 else self.laps
         root = draws.words_of(self.root)
@@ -40,6 +45,10 @@ class Tick(NamedTuple):
 
 class Scores(Protocol):
     """What an adaptive rule may ask about the iterate. Without indices, about all q sketches."""
+
+    @property
+    def memory(self) -> dict[str, jax.Array]:
+        """The sampler's own memory, as `init` began it and `remember` last left it."""
 
     def losses(self, indices: jax.Array | None = None) -> jax.Array:
         """The sketched losses f_i(x, z, rho)."""
@@ -52,8 +61,8 @@ class Sampler(PyTree, abc.ABC):
     """A rule that gives each step the index of its sketch.
 
     To add a rule, subclass this and supply `draw`. A rule that looks at the iterate also supplies
-    `choose`. A subclass is a frozen dataclass and a pytree, and `sweep` and `tune` can vary its
-    numeric fields by name.
+    `choose`, and one that remembers supplies `init` and `remember` too. A subclass is a frozen
+    dataclass and a pytree, and `sweep` and `tune` can vary its numeric fields by name.
 
     Attributes:
         follows_rho: Set it if the draws depend on `tick.d`.
@@ -68,6 +77,16 @@ class Sampler(PyTree, abc.ABC):
     def choose(self, system: System, drawn: Tree, scores: Scores) -> Tree:
         """Turns what was drawn into the index. By default they are the same."""
         return drawn
+
+    def init(self, system: System) -> dict[str, jax.Array]:
+        """The arrays with which the rule's memory starts. By default it has none."""
+        return {}
+
+    def remember(
+        self, system: System, memory: dict[str, jax.Array], index: Tree
+    ) -> dict[str, jax.Array]:
+        """The memory after a step on this sketch. `choose` reads it as `scores.memory`."""
+        return memory
 
     def check(self, system: System) -> None:
         """Raises ValueError if the rule cannot apply. By default it needs a finite family."""

@@ -9,6 +9,7 @@ from jaxals.sketches._hadamard import hadamard
 from jaxals.sketches._rows import inequalities, row_blocks, row_subsets, rows
 from jaxals.sketches._sparse_signs import sparse_signs
 from jaxals.sketches._spectral import refinement, spectral
+from jaxals.sketches._stream import stream
 from jaxals.sketches._system import System
 
 __all__ = [
@@ -32,4 +33,5 @@ __all__ = [
     "rows",
     "sparse_signs",
     "spectral",
+    "stream",
 ]

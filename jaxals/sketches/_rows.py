@@ -9,6 +9,7 @@ from jaxals import _matrices
 from jaxals._backend.in_place import at
 from jaxals._tools.entry import entry
 from jaxals._tools.pytree import Tree, derived
+from jaxals.sketches._directed_rows import DirectedRows
 from jaxals.sketches._lines import Lines, Pick
 from jaxals.sketches._preconditioned_rows import PreconditionedRows
 from jaxals.sketches._system import System
@@ -65,7 +66,7 @@ def _nonzero_rows(A: _matrices.Matrix) -> jax.Array:
 
 
 @entry
-def rows(A: Any, b: Any, B: Any = None) -> System:
+def rows(A: Any, b: Any, B: Any = None, *, directions: Any = None) -> System:
     """Kaczmarz: B = I, S = e_i, G = 1.
 
     Under SP it is the method of Kaczmarz (1937), randomized by Strohmer and Vershynin (2009).
@@ -79,7 +80,13 @@ def rows(A: Any, b: Any, B: Any = None) -> System:
         B: A preconditioner in place of I, so that x moves along B^-1 a_i: a positive definite
             n x n matrix, or a vector for a diagonal one. The system then also holds A B^-1, which
             is dense unless B is diagonal.
+        directions: A stored matrix V of the shape of A, in place of B. x then moves along row i of
+            V, and M = a_i v_i' may have either sign. A step with M = 0 is skipped.
     """
+    if directions is not None:
+        if B is not None:
+            raise TypeError("rows takes B or directions, not both; the rows of A B^-1 are B's")
+        return DirectedRows.of(A, b, directions)
     if B is not None:
         return PreconditionedRows.of(A, b, B)
     return Rows.create(A, b, size=1, fresh=False)

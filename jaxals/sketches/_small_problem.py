@@ -18,6 +18,7 @@ from jaxals._backend.batching import largest, one_at_a_time
 from jaxals._backend.cholesky import inverse_cholesky
 from jaxals._backend.meshes import varying
 from jaxals._tools.arithmetic import inner, squared
+from jaxals.sketches._unsymmetric import Unsymmetric
 
 _LARGE = 48  # from this p, skipping a product is worth a branch
 
@@ -98,18 +99,7 @@ class Block(NamedTuple):
         return self.V @ (weights.astype(v.dtype) * (v @ self.V.conj()))
 
 
-class QuickBlock(Block):
-    """A `Block` with the same values in fewer products, and no derivative for M or d."""
-
-    def multiplier(self, r: jax.Array, z: jax.Array | None, G: jax.Array | None) -> jax.Array:
-        if z is None:
-            return self._through(self.weights, r)
-        Gz, dropped = _times(G, z), self.null & (self.weights == 0)
-        u = self.weights.astype(r.dtype) * ((r + self.d * Gz) @ self.V.conj())
-        return self.V @ jnp.where(dropped, Gz @ self.V.conj(), u)
-
-
-Problem = Scalar | Block
+Problem = Scalar | Block | Unsymmetric
 
 
 class Spectrum(NamedTuple):

@@ -11,10 +11,12 @@ from jax import lax
 
 from jaxals import _matrices
 from jaxals._backend.in_place import at, clipped
+from jaxals._backend.tracing import is_traced
 from jaxals._tools import blas, draws
 from jaxals._tools.entry import entry
 from jaxals._tools.pytree import Number, PyTree, Tree, Work, derived, is_built_in, nbytes
 from jaxals.sketches._small_problem import Problem, Spectrum, decompose, problem
+from jaxals.sketches._unsymmetric import check_semidefinite, unsymmetric
 
 _BATCH_BYTES = 2**25  # the working memory for tables that are built from every sketch
 _DEFINITION = {"select", "residual", "gram", "move"}
@@ -32,7 +34,7 @@ class Tables(NamedTuple):
     """What a finite family computes once.
 
     Attributes:
-        grams: M for every sketch, decomposed if p > 1.
+        grams: M for every sketch, decomposed if it is symmetric and p > 1.
         sizes: |Y_i|_F^2 for every sketch.
         by_size: The sizes as a distribution.
         total: Their sum.
@@ -61,6 +63,8 @@ class System(PyTree, abc.ABC):
         sketch_tables: What a finite family computes once: every M, and the samplers' weights.
         is_linear: Set it if `residual` and `move` are affine in x and u. A rule that looks at all
             q sketches may then update their residuals from a table.
+        symmetric: Whether every M is symmetric and semidefinite, which `create` checks. Unset it
+            if M may be any invertible matrix.
         one_sided: Whether the sketched equations are inequalities, so that u is never negative.
         keeps_vector: Whether a second vector goes with x; `residual` and `move` take the pair.
         selects_ahead: Whether `run` may select many sketches at once. Unset it if `select` needs
@@ -76,6 +80,7 @@ class System(PyTree, abc.ABC):
     sketch_tables: Tables | None = derived()
 
     is_linear: ClassVar[bool] = False
+    symmetric: ClassVar[bool] = True
     one_sided: ClassVar[bool] = False
     keeps_vector: ClassVar[bool] = False
     selects_ahead: ClassVar[bool] = True
@@ -117,7 +122,9 @@ class System(PyTree, abc.ABC):
 
     def completed(self) -> Self:
         """The system with its derived fields and its tables worked out afresh."""
-        return dataclasses.replace(self, **self.derived_fields(), sketch_tables=None).with_tables()
+        system = dataclasses.replace(self, **self.derived_fields(), sketch_tables=None)
+        _check_grams(system)
+        return system.with_tables()
 
     @property
     @abc.abstractmethod
@@ -199,7 +206,9 @@ class System(PyTree, abc.ABC):
 
     def small_problem(self, gram: jax.Array | Spectrum, d: jax.Array) -> Problem:
         """dG + M, ready to be solved with."""
-        return problem(gram, self.G, d)
+        if self.symmetric or isinstance(gram, Spectrum):
+            return problem(gram, self.G, d)
+        return unsymmetric(gram, self.G, d)
 
     def sketched_loss(self, problem: Problem, r: jax.Array, z: jax.Array | None) -> jax.Array:
         """f_S, from the sketch's small problem and residual. `z=None` is zero."""
@@ -236,7 +245,7 @@ class System(PyTree, abc.ABC):
     @property
     def factors_at_each_step(self) -> bool:
         """Whether each step calls LAPACK."""
-        return self.q is None and self.p > 1
+        return self.p > 1 and (self.q is None or not self.symmetric)
 
     def with_tables(self) -> Self:
         """The system with its `sketch_tables`, if it is finite."""
@@ -279,6 +288,28 @@ def check_linear(system: System, user: str, advice: str) -> None:
         )
 
 
+def check_symmetric(system: System, user: str) -> None:
+    """Refuses a family whose steps are not projections, on behalf of a `user` that needs them."""
+    if not system.symmetric:
+        raise ValueError(f"{user} does not cover {type(system).__name__}, whose M is not symmetric")
+
+
+def _check_grams(system: System) -> None:
+    """Refuses a user's family whose M is not what it declares, if its numbers can be seen."""
+    if is_built_in(type(system)) or system.linearises_at_x or not system.symmetric:
+        return
+    if not is_traced(grams := _some_grams(system)):
+        check_semidefinite(type(system).__name__, grams)
+
+
+@jax.jit
+def _some_grams(system: System) -> jax.Array:
+    if system.q is not None:
+        return system.all_grams()
+    keys = jax.random.split(jax.random.key(0), 4)
+    return lax.map(lambda key: system.gram(system.select(system.draw(key))), keys)
+
+
 def tables_of(system: System) -> Tables:
     """The tables of a finite family."""
     check_linear(system, "a rule that weighs rows by their norms", "use uniform or greedy sampling")
@@ -292,5 +323,8 @@ def _tabulate(system: System) -> Tables:
     M, G = system.all_grams(), system.G
     whitened = M if G is None else jnp.linalg.inv(G) @ M
     sizes = jnp.trace(whitened, axis1=1, axis2=2).real
+    if not system.symmetric:
+        sizes = abs(jnp.diagonal(whitened, axis1=1, axis2=2)).sum(axis=1)
+        return Tables(M, sizes, draws.table(sizes), sizes.sum())
     grams = M.real if system.p == 1 else jax.vmap(lambda M: decompose(M, G))(M)
     return Tables(grams, sizes, draws.table(sizes), sizes.sum())

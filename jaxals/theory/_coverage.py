@@ -11,6 +11,7 @@ from jaxals._tools import checks
 from jaxals.methods import _rho
 from jaxals.methods._fit import check_fit
 from jaxals.methods._method import Method
+from jaxals.methods._remembering import has_memory
 from jaxals.sampling import uniform
 from jaxals.sampling._adaptive import Capped, Greedy
 from jaxals.sketches import System
@@ -30,6 +31,10 @@ def check(method: Any, system: Any, *, any_update: bool = False) -> None:
         reason = "has bounds, and clipping x is not linear"
     elif method.momentum_rule == "adaptive":
         reason = "has adaptive momentum, which is not linear"
+    elif callable(method.relaxation):
+        reason = "has a schedule of relaxation"
+    elif has_memory(method.sampler):
+        reason = "has a sampler with a memory"
     elif any_update or is_papers(method):
         reason = ""
     else:

@@ -13,6 +13,7 @@ def check_system(system: Any) -> None:
     """Refuses what is not a system of equations."""
     _system.check_system(system)
     _system.check_linear(system, "the theory", "measure it with jaxals.sweep")
+    _system.check_symmetric(system, "the theory")
     if system.one_sided:
         raise ValueError(
             "system holds inequalities, and the feasible point that a run reaches depends on its "

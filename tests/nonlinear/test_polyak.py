@@ -70,7 +70,8 @@ def test_a_zero_gradient_takes_no_step_and_nan_shows(rho):
     assert not updates.any() and state.z == 0
     assert not optimiser.update(jax.grad(jnp.linalg.norm)(zero), state, value=0.0)[0].any()
     assert np.isnan(optimiser.update(zero, state, value=np.nan)[0]).all()
-    assert np.isnan(optimiser.update(zero + 1e200, state, value=1.0)[0]).all()
+    assert np.isnan(optimiser.update(zero + np.inf, state, value=1.0)[0]).all()
+    np.testing.assert_allclose(optimiser.update(zero + 1e200, state, value=1.0)[0], -5e-201)
 
 
 def test_bad_input():
