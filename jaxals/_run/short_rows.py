@@ -1,23 +1,24 @@
 """Derivatives on a sparse A of which a few rows are far longer than the rest.
 
 A step reads a long row in a loop of unknown length. Reverse mode cannot pass through that, so it
-reads every row at the length of the longest. Here each step first asks whether its rows are short,
-and if so works on a matrix that has no others.
+reads every row at the length of the longest. Here each run of steps between two records first asks
+whether all its rows are short, and if so works on a matrix that has no others.
 
-Its condition is that the family is the built-in rows, and that the state has no memory, which a
-branch would copy.
+Its condition is that the family is the built-in rows, drawn without a look at x.
 """
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import ClassVar
 
+import jax
 from jax import lax
 
 from jaxals._backend.batching import largest
-from jaxals._backend.residuals import checkpointed
+from jaxals._backend.residuals import OF_A_CHUNK
 from jaxals._matrices.sparse import Sparse
-from jaxals._run.planned import Place, Planned, first_step, scan_steps
+from jaxals._run.planned import Place, Planned
 from jaxals._tools.loops import Count
 from jaxals.methods._method import Method
 from jaxals.methods._state import Iterate
@@ -41,9 +42,7 @@ class ShortRows(Planned):
             return "the family is not the built-in rows of a sparse A"
         if A.layout.longest < _FAR_LONGER * A.layout.width:
             return "no row is far longer than the others"
-        if method.sampler.is_adaptive:
-            return "the sampler looks at x"
-        return "the state has a memory" if first_step(method, system)[1].memory else None
+        return "the sampler looks at x" if method.sampler.is_adaptive else None
 
     def steps(self, stepper: Stepper, iterate: Iterate, plans: Plan, count: Count) -> Iterate:
         A = self.system.A
@@ -53,10 +52,9 @@ class ShortRows(Planned):
         on_short_rows = stepper._replace(system=dataclasses.replace(self.system, A=short))
 
         def branch(stepper: Stepper) -> Callable[[Iterate, Plan], Iterate]:
-            return checkpointed(lambda iterate, plan: stepper.step(iterate, plan)[0])
+            # Without a checkpoint, each branch would fill in zeros for all that the other stores.
+            steps = partial(Planned.steps, self, stepper, count=count)
+            return jax.checkpoint(steps, prevent_cse=False, policy=OF_A_CHUNK)
 
-        def step(iterate: Iterate, plan: Plan) -> tuple[Iterate, None]:
-            is_long = largest(plan.selected.rows.length) > width
-            return lax.cond(is_long, branch(stepper), branch(on_short_rows), iterate, plan), None
-
-        return scan_steps(step, iterate, plans, count)[0]
+        is_long = largest(plans.selected.rows.length) > width
+        return lax.cond(is_long, branch(stepper), branch(on_short_rows), iterate, plans)
