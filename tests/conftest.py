@@ -13,9 +13,11 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_disable_most_optimizations", True)
 # Python frames in a lowered program serve only profilers, and they slow the lowering.
 jax.config.update("jax_traceback_in_locations_limit", 0)
-if jax.__version_info__ < (0, 11):
-    # Most of the suite's time goes on compiling, which this halves. Later versions lack the flag.
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# Most of the suite's time goes on compiling. The first flag saves a tenth, and the second half.
+_FLAGS = "--xla_cpu_parallel_codegen_split_count=1"
+if jax.__version_info__ < (0, 11):  # later versions lack it
+    _FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", _FLAGS)
 # The programs that the tests start must leave the user's cache alone.
 _CACHE = tempfile.TemporaryDirectory(prefix="jaxals-cache-")
 atexit.register(_CACHE.cleanup)

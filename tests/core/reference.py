@@ -86,6 +86,12 @@ def stepped(method, system, steps, x0=None, key=KEY, z0=None):
     return states, infos
 
 
+def scanned(method, system, steps, key=KEY):
+    """The last of those states, compiled."""
+    first = method.init(system, key)
+    return jax.lax.scan(lambda state, _: method.step(system, state), first, None, steps)[0]
+
+
 def indices_of(infos):
     return [np.asarray(info.index).tolist() for info in infos]
 

@@ -12,8 +12,8 @@ import scipy.sparse
 import jaxals
 from jaxals import metrics, problems, sampling, sketches
 from jaxals._run import api
+from tests.core.reference import KEY, stepped, x_of
 
-KEY = jax.random.key(3)
 A, B, X = problems.gaussian(90, 70, seed=1)
 SPARSE = scipy.sparse.random_array((60, 400), density=0.005, rng=0) + scipy.sparse.eye(60, 400)
 
@@ -34,17 +34,6 @@ def nothing_compiles():
     assert not seen
 
 
-def iterate(system, state):
-    return state.x
-
-
-def by_steps(method, system, steps):
-    states = [method.init(system, KEY)]
-    for _ in range(steps):
-        states.append(method.step(system, states[-1])[0])
-    return states
-
-
 def test_the_watch_sees_a_compile():
     with pytest.raises(AssertionError), nothing_compiles():
         jax.jit(lambda x: x + 1)(1.0)
@@ -57,8 +46,8 @@ class Own(jaxals.Method):
 
 ALS = jaxals.als(0.5, 1.01)
 RUNS = {
-    "grouped": (ALS, lambda: sketches.rows(A, B), 10),
-    "drifting": (
+    "grouped": (ALS, lambda: sketches.rows(np.tile(A, 4), B), 10),
+    "lazy": (
         jaxals.als(momentum=0.3, average=4),
         lambda: sketches.rows(SPARSE, np.ones(60)),
         10,
@@ -71,11 +60,11 @@ RUNS = {
 @pytest.mark.parametrize("name", RUNS)
 def test_every_length_is_the_steps_and_compiles_nothing(name):
     method, system, every = RUNS[name][0], RUNS[name][1](), RUNS[name][2]
-    states = by_steps(method, system, 43)
-    jaxals.run(method, system, states[0], 20, every, iterate)
+    states = stepped(method, system, 43)[0]
+    jaxals.run(method, system, states[0], 20, every, x_of)
     for steps in (10, 11, 29, 43):
         with nothing_compiles():
-            last, history = jaxals.run(method, system, states[0], steps, every, iterate)
+            last, history = jaxals.run(method, system, states[0], steps, every, x_of)
         wanted = np.array([state.x for state in states[: steps + 1 : every]])
         np.testing.assert_allclose(history, wanted, atol=1e-12)
         assert last.count == steps
@@ -93,7 +82,7 @@ def test_records_that_outgrow_one_call_are_joined(every, monkeypatch):
     found = jaxals.run(*given, lambda _, state: (state.count, state.key, state.x))
     np.testing.assert_array_equal(found[1][0], np.arange(21) * every)
     assert (found[1][1] == KEY).all() and found[0].count == steps
-    wanted = jax.jit(lambda: jaxals.run(*given, iterate))()[1]  # which closes over the state
+    wanted = jax.jit(lambda: jaxals.run(*given, x_of))()[1]  # which closes over the state
     np.testing.assert_allclose(found[1][2], wanted, atol=1e-10)
 
 

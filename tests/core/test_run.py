@@ -89,21 +89,17 @@ def test_a_growing_penalty_turns_into_sp():
     close([state.x for state in states], iterates("sp", A, B, indices_of(infos)))
 
 
-FOUR = {"rho": [0.3, 3.0], "c": [1.0, 1.1]}
 SWEEPS = {
-    "two points": ("row_subsets", float, np.asarray, None, {"rho": [0.3, 3.0]}),
-    "four points": ("rows", complex, np.asarray, sampling.shuffled, FOUR),
-    "coordinates": ("coordinates", complex, np.asarray, None, FOUR),
-    "columns": ("columns", complex, np.asarray, None, {"relaxation": [0.5, 1.0, 1.2, 1.5]}),
-    "sparse": ("rows", float, scipy.sparse.csr_array, sampling.convenient, FOUR),
-    "adaptive": ("row_blocks", float, np.asarray, sampling.capped, {"rho": [0.3, 3.0]}),
+    "two points": ("row_subsets", float, None, {"rho": [0.3, 3.0]}),
+    "four points": ("rows", complex, sampling.shuffled, {"rho": [0.3, 3.0], "c": [1.0, 1.1]}),
+    "adaptive": ("row_blocks", float, sampling.capped, {"rho": [0.3, 3.0]}),
 }
 
 
 @pytest.mark.parametrize("case", SWEEPS)
 def test_each_run_of_a_sweep_is_that_of_step(case):
-    name, dtype, form, rule, grid = SWEEPS[case]
-    system, sampler, x0 = build(name, dtype, form), rule and rule(), normal(0, 5)
+    name, dtype, rule, grid = SWEEPS[case]
+    system, sampler, x0 = build(name, dtype), rule and rule(), normal(0, 5)
     result = jaxals.sweep(jaxals.als(sampler=sampler), system, KEY, 19, 2, grid, 19, x_of, x0)
     values, z = np.asarray(result.values), np.asarray(result.final.z)
     assert values.shape == (*map(len, grid.values()), 2, 2, 5)

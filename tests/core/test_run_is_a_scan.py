@@ -12,18 +12,13 @@ import scipy.sparse
 
 import jaxals
 from jaxals import methods, sampling, sketches
-from tests.core.reference import KEY, close, finish, normal, stepped
+from tests.core.reference import KEY, close, finish, normal, scanned, stepped
 
 B = normal(1, 9)
 LONG = sketches.rows(normal(0, 9, 260) / 16, B)
 THIN = sketches.rows(scipy.sparse.csr_array(np.pad(normal(0, 9, 3), ((0, 0), (0, 1500)))), B)
 SMALL = sketches.rows(normal(0, 9, 4), B)
 FIRST = jax.random.fold_in(KEY, 0)  # the key of a sweep's first seed
-
-
-def scanned(method, system, steps=21):
-    state = method.init(system, FIRST)
-    return jax.lax.scan(lambda state, _: method.step(system, state), state, None, steps)[0]
 
 
 # A number by which an update scales u, from (the sketch, the state, its second vector).
@@ -99,7 +94,7 @@ def test_random_updates(seed, request):
     def with_slope(last):
         return jax.jit(jax.grad(lambda t: (jnp.sin(last(t).x).sum(), last(t).x), has_aux=True))(0.4)
 
-    slope, x = with_slope(lambda t: scanned(method(t), system))
+    slope, x = with_slope(lambda t: scanned(method(t), system, 21, FIRST))
     jax.tree.map(close, with_slope(lambda t: finish(method(t), system, 21, key=FIRST)), (slope, x))
     close(finish(method(0.4), system, 21, key=FIRST).x, x)
     close(jaxals.sweep(method(0.0), system, KEY, 21, grid={"t": [0.1, 0.4]}).final.x[1, 0], x)
@@ -108,7 +103,7 @@ def test_random_updates(seed, request):
 @pytest.mark.parametrize("factor", ["nonzeros", "size"])
 def test_an_update_that_asks_about_x(factor):
     method = methods.from_update(Drawn(0.5, factor, None))
-    close(finish(method, LONG, 21, key=FIRST).x, scanned(method, LONG).x)
+    close(finish(method, LONG, 21, key=FIRST).x, scanned(method, LONG, 21, FIRST).x)
 
 
 def test_a_family_whose_residual_comes_from_a_mixin():
@@ -122,7 +117,7 @@ def test_a_family_whose_residual_comes_from_a_mixin():
     system = Mixed.create(LONG.A, B, size=1, fresh=False)
     for method in (jaxals.als(), jaxals.als(sampler=sampling.greedy())):
         assert jaxals.explain(method, system).run == "planned"
-        close(finish(method, system, 21, key=FIRST).x, scanned(method, system).x)
+        close(finish(method, system, 21, key=FIRST).x, scanned(method, system, 21, FIRST).x)
     assert not system.is_linear and Mixed.all_residuals is sketches.System.all_residuals
 
 
@@ -171,7 +166,7 @@ def test_a_variable_that_is_bound_anew_is_read_anew():
         state, errors = jaxals.run(method, SMALL, method.init(SMALL, FIRST), 3, 3, record)
         swept = jaxals.sweep(method, SMALL, KEY, 3, every=3, record=record).values
         close([errors[1], swept[0, 1]], [np.sum((wanted - target) ** 2)] * 2)
-        close([state.x, scanned(method, SMALL, 3).x], [wanted] * 2)
+        close([state.x, scanned(method, SMALL, 3, FIRST).x], [wanted] * 2)
         states, _ = stepped(jaxals.ps(schedule), SMALL, 1)
         close([each.rho for each in states], [rho, rho])
 
