@@ -1,7 +1,7 @@
 """The paper's general case: any B and G, with S given as a matrix."""
 
+import dataclasses
 from collections.abc import Callable
-from dataclasses import KW_ONLY
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -16,6 +16,7 @@ from jaxals._tools.arithmetic import squared
 from jaxals._tools.entry import entry
 from jaxals._tools.pytree import Number, Tree, Work, as_pytree, derived, static
 from jaxals.sketches._system import System
+from jaxals.sketches._uneven_columns import warn_of_uneven_columns
 
 
 class Sketch(NamedTuple):
@@ -58,10 +59,12 @@ class AnyMetric(Explicit):
 
     B: _matrices.Positive | None
     size: int = static()
-    _: KW_ONLY
+    _: dataclasses.KW_ONLY
     row_norms: jax.Array = derived()
 
     def derived_fields(self) -> dict[str, Tree]:
+        if self.B is None:
+            warn_of_uneven_columns(self.A, checks.integer("size", self.size))
         return {"B": _metric(self.B, self.A), "row_norms": _row_norms(self.A)}
 
     @property
@@ -100,7 +103,8 @@ class General(AnyMetric):
 
     def derived_fields(self) -> dict[str, Tree]:
         S = _sketches(self.S, self.A)
-        return super().derived_fields() | {"S": S, "size": S.shape[2]}
+        sized = dataclasses.replace(self, size=S.shape[2])
+        return AnyMetric.derived_fields(sized) | {"S": S, "size": sized.size}
 
     @property
     def q(self) -> int:
@@ -124,7 +128,7 @@ class FormedSketch(NamedTuple):
 class Formed(System):
     """A finite family whose sketches are all formed, and stacked as the rows of two matrices."""
 
-    _: KW_ONLY
+    _: dataclasses.KW_ONLY
     SA: _matrices.Dense = derived()
     Sb: jax.Array = derived()
     directions: _matrices.Dense = derived()  # (B^-1 A'S)'
@@ -134,9 +138,9 @@ class Formed(System):
     is_linear: ClassVar[bool] = True
 
     def derived_fields(self) -> dict[str, Tree]:
-        B, S = _metric(self.B, self.A), _sketches(self.S, self.A)
-        unformed = General(self.A, self.b, B=B, size=S.shape[2], S=S, row_norms=_row_norms(self.A))
-        return {"B": B, "S": S, **_form(unformed)}
+        unformed = General(self.A, self.b, B=self.B, size=1, S=self.S)
+        unformed = dataclasses.replace(unformed, **unformed.derived_fields())
+        return {"B": unformed.B, "S": unformed.S, **_form(unformed)}
 
     @property
     def p(self) -> int:

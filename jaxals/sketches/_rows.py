@@ -13,6 +13,7 @@ from jaxals.sketches._directed_rows import DirectedRows
 from jaxals.sketches._lines import Lines, Pick
 from jaxals.sketches._preconditioned_rows import PreconditionedRows
 from jaxals.sketches._system import System
+from jaxals.sketches._uneven_columns import warn_of_uneven_columns
 
 
 class Rows(Lines):
@@ -21,7 +22,9 @@ class Rows(Lines):
     nonzero_rows: jax.Array = derived()
 
     def derived_fields(self) -> dict[str, Tree]:
-        return super().derived_fields() | {"nonzero_rows": _nonzero_rows(self.A)}
+        fields = super().derived_fields()
+        warn_of_uneven_columns(self.A, fields["size"])
+        return fields | {"nonzero_rows": _nonzero_rows(self.A)}
 
     def residual(self, sketch: Pick, x: jax.Array) -> jax.Array:
         return sketch.masked(self.A.dot(sketch.rows, x) - sketch.b)

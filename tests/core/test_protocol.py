@@ -305,3 +305,22 @@ def test_it_refuses_what_it_cannot_adapt_to():
         methods.nesterov().init(sketches.row_subsets(A, B, 2), KEY)
     with pytest.raises(TypeError, match="both of mu and nu"):
         methods.nesterov(0.1)
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize(("dtype", "safe", "lost"), [(float, 1e6, 1e9), (np.float32, 1e2, 1e4)])
+def test_a_linear_block_resolves_uneven_columns_or_says_so(form, dtype, safe, lost):
+    def data(spread):
+        scaled = (A[:, :2] * [1, spread]).astype(dtype)
+        return form(scaled), scaled @ np.array([1, 1 / spread], dtype)
+
+    close(
+        finish(jaxals.sp(), sketches.row_blocks(*data(safe), 3), 30).x * np.array([1, safe]),
+        1,
+        1e-4,
+    )
+    for family in (sketches.row_blocks, sketches.row_subsets, sketches.gaussian):
+        with pytest.warns(UserWarning, match="columns of A differ in length"):
+            family(*data(lost), 3)
+    with pytest.warns(UserWarning, match="columns of A differ in length"):
+        sketches.general(*data(lost), np.eye(9, 3, dtype=dtype)[None])
