@@ -67,7 +67,7 @@ def partial_jvp(function: Callable[[Any], Any], argument: Any, tangent: Any) -> 
 
 @jax.custom_jvp
 def with_tangent_of(value: jax.Array, equal: jax.Array) -> jax.Array:
-    """`value`, with its derivative taken by way of an equal array, which is never computed."""
+    """`value`, with the tangent of `equal`, a slower way to the same numbers that XLA drops."""
     return value
 
 

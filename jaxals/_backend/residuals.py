@@ -32,8 +32,9 @@ def named(value: jax.Array, name: str) -> jax.Array:
 def saved(r: jax.Array, A: object) -> jax.Array:
     """Marks a product of the sketch with a vector as worth storing, for a whole run or a chunk.
 
-    A gradient for A has to take a chunk's steps again. If their r were known, nothing would hold
-    each write to x behind the read before it, and XLA would copy x.
+    A gradient for A has to take a chunk's steps again, and must then compute r again too. Each
+    write to x depends on r, and only that tells XLA that the read of x comes first. With r stored,
+    it would copy x at each step to be safe.
     """
 
     def rule(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:

@@ -157,6 +157,12 @@ def _resting(move: Move) -> tuple[jax.Array, jax.Array]:
 def _step(
     system: System, reduced: Reduced, steady: bool, stored: Stored, plan: Plan
 ) -> tuple[Stored, Move]:
+    """One step by the formulas above, and the move that it made.
+
+    t grows like 1/s, and X + t g would then cancel. A `steady` step has the same alpha and decay
+    each time, so t can be held at `_resting`, and s may range widely. Otherwise g is added into X,
+    at the cost of a pass, whenever s has changed by a factor of 16.
+    """
     (X, G, t, s, small), sketch = stored, plan.selected
     r = saved(system.residual(sketch, X), system.A)
     by_g = (
@@ -177,6 +183,7 @@ def _step(
             u -= t * v
         else:  # t has no value to rest at, so it starts again from zero when s does
             t = jnp.where(afresh, 0, ahead / jnp.where(afresh, 1, decay))
+            # u - u is zero, but makes v wait for the read of X, as `overwrite_if` needs.
             X, (u, v) = overwrite_if(
                 afresh,
                 lambda X: _plus(X, ahead * s, G),

@@ -28,9 +28,9 @@ def check_fit(method: Choices, update: Update, system: System, *states: State) -
             raise TypeError("bounds need real A and b: complex numbers have no order")
         if any(end.shape not in ((), (n,)) for end in method.bounds):
             raise ValueError(f"bounds must be numbers or vectors of shape ({n},)")
-        if system.p > n:
+        if system.p >= max(n, 2):
             checks.warn(
-                f"a block of {system.p} equations in {n} unknowns is a least-squares fit, and "
+                f"a block of {system.p} equations in {n} unknowns determines x, and "
                 "clipping its step does not find the best fit within the bounds; use a smaller size"
             )
     for state in states:
@@ -50,6 +50,7 @@ def checked_start(
     dtype, n, update = system.b.dtype, system.A.shape[1], getattr(method, "update", None)
     if x0 is not None:
         x0 = checks.vector("x0", x0, n, dtype, "one entry for each column of A")
+        system.check_start(x0)
     if z0 is not None:
         z0 = checks.vector("z0", z0, system.p, dtype, "the sketch size p")
     if z0 is None or "z" not in getattr(update, "without", ()):

@@ -82,6 +82,8 @@ class Method(Choices):
         if callable(self.relaxation):
             first = _rho.called(self.relaxation, state.count, system, self.sampler)
             checks.scalar("the first relaxation", first, "[0, 2]")
+        if isinstance(self.relaxation, _rho.Schedule):
+            checks.scalar("the largest relaxation", self.relaxation.values.max(), "[0, 2]")
         return state
 
     @entry
@@ -98,7 +100,10 @@ class Method(Choices):
         # Tracing a whole step at each call would take far longer than the step.
         schedules = filter(callable, (self.rho, self.relaxation))
         context = state.count, system, self.sampler
-        return _step(*given, code=tuple(fingerprint(_rho.called, f, *context) for f in schedules))
+        code = [fingerprint(_rho.called, f, *context) for f in schedules]
+        if system.q is None:
+            code.append(fingerprint(type(system).draw, system, state.key))
+        return _step(*given, code=tuple(code))
 
     def step_cost(self, system: System) -> Work:
         """The rows of A that a step reads, and its flops: the family's, sampler's and update's."""

@@ -31,7 +31,7 @@ class _Accelerated(Update):
     cost of the sketch's own entries.
     """
 
-    without: ClassVar = ("z", "momentum", "bounds")
+    without: ClassVar[tuple[str, ...]] = ("z", "momentum", "bounds")
 
     def init(self, system: System, x: jax.Array) -> dict[str, jax.Array]:
         return {"gap": jnp.zeros_like(x)}
@@ -74,6 +74,8 @@ class AdaptiveNesterov(_Accelerated):
     in a pass of q steps. If g < s/2, s is too large: the slowest mode of the mean iteration then
     has sigma^2 = (2sg - g^2) / (1 + s - g). s becomes that sigma, within [s/4, s].
     """
+
+    without: ClassVar = ("z", "momentum", "bounds", "relaxation")
 
     def check(self, method: Choices, system: System) -> None:
         advice = "give mu and nu, from theory.acceleration"
@@ -136,7 +138,7 @@ def nesterov(
 
     `theory.acceleration` gives the exact constants. On m unit rows, sigma^2/m and m serve, with
     sigma the least nonzero singular value. The other arguments are those of `from_update`, without
-    momentum and bounds.
+    momentum and bounds, and without constants also without relaxation.
     """
     if (mu is None) != (nu is None):
         raise TypeError("nesterov takes both of mu and nu, or neither")

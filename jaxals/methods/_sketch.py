@@ -5,6 +5,7 @@ from typing import NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.typing import ArrayLike
 
 from jaxals._backend.in_place import read_before_write
@@ -101,11 +102,11 @@ class Sketch(PyTree):
     def move(self, x: ArrayLike, u: ArrayLike) -> jax.Array:
         """x - relaxation B^-1 A'S u, for any x, at the cost of the sketch's own entries."""
         start, relaxed = self._point(x), self._relaxed(u)
-        for solved, displacement in self._solved:
-            if solved is u:
-                return self._remember(
-                    start.x - jnp.asarray(self.relaxation, solved.dtype) * displacement, None
-                )
+        if self._solved:
+            solved, displacement = self._solved[-1]
+            share, rest = _split(relaxed, solved)
+            moved = self.system.move(self._selected, start.x - share * displacement, rest)
+            return self._remember(moved, None)
         pair = self.system.move(self._selected, self._pair(start), relaxed)
         return self._remember(pair, None if start.u is None else start.u + relaxed)
 
@@ -196,6 +197,15 @@ class Sketch(PyTree):
         x, kept = pair if isinstance(pair, tuple | list) else (pair, None)
         self._trail.append(Point(x, kept, u))
         return x
+
+
+def _split(u: jax.Array, along: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """t and w with u = t along + w. A w that is only rounding is zero, but keeps its derivative."""
+    j = jnp.argmax(abs(along))
+    t = lax.stop_gradient(u[j] / jnp.where(along[j] == 0, jnp.inf, along[j]))
+    w = u - t * along
+    rounding = (abs(w) <= 8 * float(jnp.finfo(u.dtype).eps) * abs(u[j])).all()
+    return t, w - lax.stop_gradient(jnp.where(rounding, w, 0))
 
 
 def sketch_at(system: System, sampler: Sampler, prepared: Prepared, state: State) -> Sketch:

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxals import _matrices
 from jaxals._backend.in_place import at
+from jaxals._backend.tracing import is_traced
 from jaxals._tools import checks
 from jaxals._tools.arithmetic import squared
 from jaxals._tools.entry import entry
@@ -18,6 +19,7 @@ from jaxals.nonlinear import _tall
 from jaxals.nonlinear._function import Function, traced
 from jaxals.nonlinear._system import Picking, Tangent, fault_of
 from jaxals.sketches import System
+from jaxals.sketches._uneven_columns import warn_of_uneven_columns
 
 Equation = Callable[[jax.Array, Tree], ArrayLike]
 
@@ -35,6 +37,11 @@ class Equations(Picking):
         f = traced("f", self.f, jax.ShapeDtypeStruct((n,), dtype), datum)
         shaped = self._shaped(m, n, dtype, m, "the number of equations")
         return shaped | {"f": f, "data": data, "n": n}
+
+    def check_start(self, x0: jax.Array) -> None:
+        if self.p > 1 and not self._is_fit and not is_traced((self, x0)):
+            J = _matrices.Dense(_some_gradients(self, x0))
+            warn_of_uneven_columns(J, self.p, "the Jacobian at x0")
 
     def select(self, index: jax.Array) -> Tree:
         return at(self.data, index) if self.p == 1 else jax.tree.map(lambda a: a[index], self.data)
@@ -65,8 +72,8 @@ class Equations(Picking):
 
     @property
     def _is_fit(self) -> bool:
-        """Whether a block determines x. J then takes the place of M in the small problem."""
-        return self.p > 1 and self.p >= self.n
+        """Whether a block is a least-squares fit. J then stands for M in the small problem."""
+        return self.p > self.n
 
     def stored_gram(self, index: Tree, sketch: Tangent) -> jax.Array:
         return sketch.J if self._is_fit else self.gram(sketch)
@@ -89,6 +96,12 @@ class ConvexInequalities(Equations):
         return super().derived_fields()
 
 
+@jax.jit
+def _some_gradients(system: Equations, x: jax.Array) -> jax.Array:
+    data = jax.tree.map(lambda a: a[:: 1 + len(a) // (4 * system.p)], system.data)
+    return jnp.nan_to_num(system.linearised_sketch(data, x).J, posinf=0, neginf=0)
+
+
 def _checked(data: Tree) -> tuple[Tree, int, np.dtype]:
     """The data as finite JAX arrays, their common length, and the type of x."""
     paths, tree = jax.tree.flatten_with_path(data)
@@ -102,21 +115,28 @@ def _checked(data: Tree) -> tuple[Tree, int, np.dtype]:
             f"{found or 'it holds no array'}; let f close over what all equations share"
         )
     m, dtype = lengths.pop(), np.finfo(_matrices.common_dtype(**arrays)).dtype
-    if isinstance(data, list) and len(data) > m:
+    # A tuple of a few arrays is the usual way to give each datum several parts.
+    if isinstance(data, list | tuple) and len(data) > max(m, 0 if isinstance(data, list) else 8):
         checks.warn(
-            f"data is a list of {len(data)} items of length {m}, which is read as {m} equations. "
-            "If each item is one equation's datum, pass np.array(data); otherwise pass a tuple"
+            f"data is a {type(data).__name__} of {len(data)} items of length {m}, which is read as "
+            f"{m} equations. If each item is one equation's datum, pass np.array(data); otherwise "
+            "pass a dict"
         )
-    leaves = [checks.cast(name, array, _type_for(array)) for name, array in arrays.items()]
+    for name, array in arrays.items():
+        if _wraps_round(array):
+            checks.warn(
+                f"{name} is {array.dtype}, in which -t and t * t wrap round; unless f is written "
+                "for that, convert it to int or float"
+            )
+    canonical = jax.dtypes.canonicalize_dtype
+    leaves = [checks.cast(name, array, canonical(array.dtype)) for name, array in arrays.items()]
     return jax.tree.unflatten(tree, leaves), m, dtype
 
 
-def _type_for(array: jax.Array | np.ndarray) -> np.dtype:
-    """Integers stay integers, but signed and wide, so that -t and t * t do not wrap round."""
+def _wraps_round(array: jax.Array | np.ndarray) -> bool:
     kind = array.dtype
     raw_keys = kind == np.uint32 and array.shape[1:] == (2,)
-    wraps = kind.kind == "u" or (kind.kind == "i" and kind.itemsize < 4)
-    return jax.dtypes.canonicalize_dtype(int if wraps and not raw_keys else kind)
+    return (kind.kind == "u" and not raw_keys) or (kind.kind == "i" and kind.itemsize < 4)
 
 
 @entry

@@ -76,7 +76,8 @@ def polyak(
             g = jnp.asarray(g, jnp.promote_types(jnp.result_type(g), real))
             return jnp.where((r[0] == 0) & jnp.isnan(g), 0, g)
 
-        # In this unit |g|^2 cannot overflow. The same step has r / unit, d / unit^2 and z unit.
+        # g is divided by `unit`, so that |g|^2 cannot overflow. The step stays the same if r is
+        # divided by it too, d by its square, and z is multiplied by it.
         gradients = jax.tree.map(widened, updates)
         sizes = [abs(g).max(initial=1).astype(real) for g in jax.tree.leaves(gradients)]
         unit = lax.stop_gradient(jnp.array(sizes, real).max(initial=1))

@@ -1,4 +1,4 @@
-"""The small problem for M = JJ' with no fewer equations than unknowns, from the SVD of J.
+"""The small problem for M = JJ' with more equations than unknowns, from the SVD of J.
 
 M is never formed. That would cost p^2 numbers, and square the condition number of a fit.
 """
@@ -42,7 +42,7 @@ class Tall(NamedTuple):
         """J'u, found as the y that minimises |Jy - (r + dz)|^2 + d |y|^2.
 
         If the unknowns differ much in scale, u has lost the digits that the small ones need. This
-        fit scales the columns, and so keeps them. Where it does not determine y, J'u stands.
+        fit scales the columns, and so keeps them. Of several minimisers, y is the shortest.
         """
         J, d, v = self.J, self.d, r if z is None else r + self.d * z
         fixed = lax.stop_gradient(jnp.where(jnp.isfinite(J), J, 0))
@@ -50,15 +50,18 @@ class Tall(NamedTuple):
         stacked = jnp.vstack([fixed, jnp.diag(jnp.where(idle, 1, lax.stop_gradient(d) ** 0.5))])
         scale = abs(stacked).max(axis=0)
         U, singular, Vt = _svd(stacked / scale[None])
-        determined = singular[-1] > (len(J) + 8) * float(jnp.finfo(J.dtype).eps) * singular[0]
-        W = jnp.where(determined, Vt / jnp.where(determined, singular, 1)[:, None], 0) / scale[None]
+        real = (singular > (len(J) + 8) * float(jnp.finfo(J.dtype).eps) * singular[0])[:, None]
+        W = jnp.where(real, Vt / jnp.where(real, singular[:, None], 1), 0) / scale[None]
         y = lax.stop_gradient(v @ U[: len(J)] @ W)
         # One refinement by the normal equations, which also gives y its derivatives.
         rest = (v - J @ y) @ J - d * y
         y += lax.custom_linear_solve(
             lambda y: d * y + (J @ y) @ J, rest, lambda _, w: (W @ w) @ W, symmetric=True
         )
-        return jnp.where(determined, y, u @ J)
+        # The rows of `null` span the null space of J. If it has one, J'u gives the derivatives.
+        null = jnp.where(real, 0, _svd(jnp.where(real, 0, Vt / scale[None]))[2][::-1])
+        shortest = lax.stop_gradient(y - (null @ y) @ null) + (u @ J - lax.stop_gradient(u @ J))
+        return jnp.where(real.all(), y, shortest)
 
     def loss(self, r: jax.Array, z: jax.Array | None, G: None) -> jax.Array:
         """f, without the part of r that no x can change."""
@@ -95,7 +98,7 @@ def _by_normal_equations(arguments: tuple[Tall, jax.Array]) -> tuple[jax.Array, 
 
 
 def _derivative(arguments: Tree, tangents: Tree) -> tuple[Tree, Tree]:
-    """The values are those of the factors, and their own derivatives those of the other form."""
+    """Values from `_by_factors`, and derivatives of every order from `_by_normal_equations`."""
     rough, changes = partial_jvp(_by_normal_equations, arguments, tangents)
     exact = _by_factors(*lax.stop_gradient(arguments))
     return jax.tree.map(lambda a, b: a + (b - lax.stop_gradient(b)), exact, rough), changes

@@ -2,8 +2,8 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Callable, Hashable
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,11 @@ from jaxals._backend.tracing import is_traced
 from jaxals._tools import blas, draws
 from jaxals._tools.entry import entry
 from jaxals._tools.pytree import Number, PyTree, Tree, Work, derived, is_built_in, nbytes
+from jaxals._tools.user_code import compiled, fingerprint
 from jaxals.sketches._small_problem import Problem, Spectrum, decompose, problem
-from jaxals.sketches._unsymmetric import check_semidefinite, unsymmetric
+from jaxals.sketches._unsymmetric import faults, unsymmetric
+
+Family = TypeVar("Family", bound="System")
 
 _BATCH_BYTES = 2**25  # the working memory for tables that are built from every sketch
 _DEFINITION = {"select", "residual", "gram", "move"}
@@ -123,8 +126,7 @@ class System(PyTree, abc.ABC):
     def completed(self) -> Self:
         """The system with its derived fields and its tables worked out afresh."""
         system = dataclasses.replace(self, **self.derived_fields(), sketch_tables=None)
-        _check_grams(system)
-        return system.with_tables()
+        return _with_sound_grams(system).with_tables()
 
     @property
     @abc.abstractmethod
@@ -176,6 +178,9 @@ class System(PyTree, abc.ABC):
     def _solve_flops(self, gram: Number) -> Number:
         """Two products with stored factors, after forming and factoring M if it is fresh."""
         return 4 * self.p**2 + (gram + self.p**3 / 3 if self.q is None else 0)
+
+    def check_start(self, x0: jax.Array) -> None:
+        """Warns if steps from this x0 are likely to fail."""
 
     def kept_start(self) -> jax.Array | None:
         """The first value of a kept vector that does not follow from x."""
@@ -252,7 +257,8 @@ class System(PyTree, abc.ABC):
         if self.q is None or self.linearises_at_x or self.sketch_tables is not None:
             return self
         with blas.one_thread(self.p > 1 and self.q > 1):
-            return dataclasses.replace(self, sketch_tables=jax.block_until_ready(_tabulate(self)))
+            tables = _tabulate(self, code=_code_of_grams(self))
+            return dataclasses.replace(self, sketch_tables=jax.block_until_ready(tables))
 
     def _each(self, function: Callable[[jax.Array], jax.Array]) -> jax.Array:
         """Maps a function over the q indices, in batches that fit in memory."""
@@ -294,20 +300,45 @@ def check_symmetric(system: System, user: str) -> None:
         raise ValueError(f"{user} does not cover {type(system).__name__}, whose M is not symmetric")
 
 
-def _check_grams(system: System) -> None:
-    """Refuses a user's family whose M is not what it declares, if its numbers can be seen."""
+def _with_sound_grams(system: Family) -> Family:
+    """Refuses a user's family whose M is not what it declares.
+
+    Compiled code cannot raise, so where M is traced all the numbers of such a family become NaN.
+    """
     if is_built_in(type(system)) or system.linearises_at_x or not system.symmetric:
-        return
-    if not is_traced(grams := _some_grams(system)):
-        check_semidefinite(type(system).__name__, grams)
+        return system
+    with jax.ensure_compile_time_eval():
+        skew, negative = _faults(lax.stop_gradient(system), code=_code_of_grams(system))
+    if is_traced(skew):
+
+        def spoilt(leaf: jax.Array) -> jax.Array:
+            inexact = jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
+            return jnp.where(skew | negative, jnp.nan, leaf) if inexact else leaf
+
+        return jax.tree.map(spoilt, system)
+    if skew or negative:
+        raise ValueError(
+            f"{type(system).__name__}.gram returns an M that "
+            f"{'is not symmetric' if skew else 'has a negative eigenvalue'}. If that is "
+            "meant, as with a mismatched adjoint, declare `symmetric = False` in the class"
+        )
+    return system
 
 
-@jax.jit
+def _code_of_grams(system: System) -> Hashable:
+    return fingerprint(_some_grams, system)
+
+
 def _some_grams(system: System) -> jax.Array:
     if system.q is not None:
         return system.all_grams()
     keys = jax.random.split(jax.random.key(0), 4)
     return lax.map(lambda key: system.gram(system.select(system.draw(key))), keys)
+
+
+@compiled
+def _faults(system: System) -> tuple[jax.Array, jax.Array]:
+    return faults(_some_grams(system))
 
 
 def tables_of(system: System) -> Tables:
@@ -318,7 +349,7 @@ def tables_of(system: System) -> Tables:
     return tables
 
 
-@jax.jit
+@compiled
 def _tabulate(system: System) -> Tables:
     M, G = system.all_grams(), system.G
     whitened = M if G is None else jnp.linalg.inv(G) @ M

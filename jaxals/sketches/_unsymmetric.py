@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jaxals._backend.batching import one_at_a_time
@@ -53,18 +52,11 @@ def _skipped(M: jax.Array) -> jax.Array:
     return ((M == 0) & (M.T == 0)).all(axis=1)
 
 
-def check_semidefinite(family: str, grams: jax.Array) -> None:
-    """Refuses a stack of M of which one is not symmetric and semidefinite, beyond rounding."""
-    M = np.nan_to_num(np.asarray(grams), posinf=0, neginf=0)
-    eps, sizes = np.finfo(M.dtype).eps, abs(M).max(axis=(1, 2))
+def faults(grams: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Whether any M of a stack is not symmetric, and whether any has a negative eigenvalue."""
+    M = jnp.nan_to_num(grams, posinf=0, neginf=0)
+    eps, sizes = float(jnp.finfo(M.dtype).eps), abs(M).max(axis=(1, 2))
     rounding = eps**0.5 * sizes + 100 * eps * sizes.max()
-    if (abs(M - M.conj().swapaxes(1, 2)).max(axis=(1, 2)) > rounding).any():
-        fault = "is not symmetric"
-    elif (np.linalg.eigvalsh(M)[:, 0] < -rounding).any():
-        fault = "has a negative eigenvalue"
-    else:
-        return
-    raise ValueError(
-        f"{family}.gram returns an M that {fault}. If that is meant, as with a mismatched adjoint, "
-        "declare `symmetric = False` in the class"
-    )
+    skew = abs(M - M.conj().swapaxes(1, 2)).max(axis=(1, 2))
+    least = M[:, 0, 0].real if M.shape[1] == 1 else lax.map(jnp.linalg.eigvalsh, M)[:, 0]
+    return (skew > rounding).any(), (least < -rounding).any()

@@ -97,6 +97,13 @@ class Declared(Oblique):
 def test_a_family_must_declare_that_its_M_is_not_symmetric_and_semidefinite(V):
     with pytest.raises(ValueError, match=r"Oblique.gram.*symmetric = False"):
         Oblique.create(np.eye(2), np.ones(2), V=V)
+
+    def step(V):
+        return finish(jaxals.sp(), Oblique.create(np.eye(2), np.ones(2), V=V), 1).x[0]
+
+    with pytest.raises(ValueError, match="symmetric = False"):
+        jax.grad(step)(V)
+    assert np.isnan(jax.jit(step)(V))
     system = Declared.create(np.eye(2), np.ones(2), V=V)
     close(finish(jaxals.sp(), system, 1).x, [1, 1])
     has_its_slope(lambda t: finish(jaxals.als(4 * t), system.replace(V=V + t / 9), 2).x)
@@ -201,6 +208,8 @@ def test_a_schedule_of_relaxation():
     has_its_slope(lambda t: finish(method(t), system, 6).x)
     with pytest.raises(ValueError, match="first relaxation must lie in"):
         method(2.0).init(system, KEY)
+    with pytest.raises(ValueError, match="largest relaxation must lie in"):
+        jaxals.sp(relaxation=jaxals.schedule([0, 4], [1, 2.5])).init(system, KEY)
     with pytest.raises(ValueError, match="schedule of relaxation"):
         theory.exact_rate(method(), system)
 
@@ -324,3 +333,19 @@ def test_a_linear_block_resolves_uneven_columns_or_says_so(form, dtype, safe, lo
             family(*data(lost), 3)
     with pytest.warns(UserWarning, match="columns of A differ in length"):
         sketches.general(*data(lost), np.eye(9, 3, dtype=dtype)[None])
+
+
+def test_a_familys_functions_read_their_variables_anew():
+    class Scaled(Oblique):
+        def gram(self, sketch):
+            return scale * jnp.eye(2)
+
+        def move(self, sketch, x, u):
+            return x - scale * u
+
+    def draw(key):
+        return jnp.ones((1, 1)), scale * jnp.ones(1)
+
+    for scale in (1.0, 3.0):
+        close(finish(jaxals.sp(), Scaled.create(np.eye(2), np.ones(2), V=0.0), 1).x, [1, 1])
+        close(stepped(jaxals.sp(), sketches.stream(draw, 1), 1)[0][1].x, scale)

@@ -106,7 +106,8 @@ def test_every_call_still_binds_as_it_did(folder):
             assert found[1] == kind and (
                 "KEYWORD_ONLY" in kind or "VAR" in kind or found is now[place]
             )
-            assert found[2] == default or (name, argument) in NEW_DEFAULTS, (name, argument)
+            kept = default in ("", found[2])  # a required argument may become optional
+            assert kept or (name, argument) in NEW_DEFAULTS, (name, argument)
 
 
 @pytest.mark.parametrize("name", INTERFACE["fields"])
