@@ -1,7 +1,7 @@
 """JAX's persistent cache of compiled programs, kept private, bounded and free of damaged entries.
 
 JAX runs whatever machine code it finds in the folder, and never replaces an entry that it cannot
-read. So each entry gets a checksum in a file beside it, and one that fails it is deleted unread.
+read. So an entry that proves whole gets a checksum in a file beside it, and any other is deleted.
 """
 
 import atexit
@@ -16,12 +16,14 @@ from pathlib import Path
 import jax
 import platformdirs
 
-from jaxals._backend.versions import reset_cache
+from jaxals._backend.versions import is_whole_cache_entry, reset_cache
+from jaxals._tools import checks
 
 _MOST_BYTES = 2**26
 _BLOCK = 4096  # a file takes at least this much of a disk
 _ENTRIES = "*-cache"  # JAX's names
 _CHECKSUM = ".crc32"
+_OTHERS_WRITE = stat.S_IWGRP | stat.S_IWOTH
 
 
 @contextlib.contextmanager
@@ -50,8 +52,7 @@ def persistent() -> Iterator[None]:
     finally:
         _apply({name: before[name] for name in settings})
         with contextlib.suppress(OSError):
-            _trim(folder)
-            _write_checksums(folder)
+            _tidy(folder)
 
 
 def keep_until_exit() -> None:
@@ -70,60 +71,67 @@ def _apply(settings: dict[str, object]) -> None:
 def _prepared() -> Path | None:
     """A folder that is this user's alone and holds only sound entries, or None."""
     try:
-        base = os.environ.get("JAXALS_CACHE_DIR") or platformdirs.user_cache_dir("jaxals", False)
-        folder = Path(base).expanduser().absolute() / "compiled"
-        folder.mkdir(0o700, parents=True, exist_ok=True)
-        exposed = False
-        if hasattr(os, "getuid"):  # on Windows, the folder inherits the rights of the profile
+        chosen = os.environ.get("JAXALS_CACHE_DIR")
+        base = Path(chosen or platformdirs.user_cache_dir("jaxals", False)).expanduser().resolve()
+        folder = base / "compiled"
+        base.mkdir(0o700, parents=True, exist_ok=True)
+        if not chosen:
+            base.chmod(0o700)
+        if shared := _shared_folder(base):
+            checks.warn(
+                f"compiled programs are not cached, because other users can write to {shared} and "
+                "so could plant code there; set JAXALS_CACHE_DIR to a folder of your own"
+            )
+            return None
+        folder.mkdir(0o700, exist_ok=True)
+        if hasattr(os, "getuid"):
             status = folder.lstat()
             if status.st_uid != os.getuid() or not stat.S_ISDIR(status.st_mode):
                 return None
-            exposed = bool(status.st_mode & (stat.S_IWGRP | stat.S_IWOTH))
+            if status.st_mode & _OTHERS_WRITE:
+                for entry in folder.glob(_ENTRIES):
+                    entry.unlink(missing_ok=True)
             folder.chmod(0o700)
-        for entry in _entries(folder):
-            if exposed or not _is_sound(entry):
-                _remove(entry)
+        _tidy(folder)  # the last process may have been killed before it could
     except (OSError, RuntimeError):  # the latter: there is no home folder
         return None
     return folder
 
 
-def _entries(folder: Path) -> set[Path]:
-    """Every entry, including those of which only the checksum is left."""
-    return {*folder.glob(_ENTRIES), *(p.with_suffix("") for p in folder.glob(_ENTRIES + _CHECKSUM))}
+def _shared_folder(base: Path) -> Path | None:
+    """`base` if others can write to it, or a folder above in which anyone can replace it."""
+    if not hasattr(os, "getuid"):  # on Windows, a folder inherits the rights of the profile
+        return None
+    if base.stat().st_mode & _OTHERS_WRITE or base.stat().st_uid not in (0, os.getuid()):
+        return base
+    bits = stat.S_IWOTH | stat.S_ISVTX  # in a sticky folder, such as /tmp, only the owner can
+    return next((up for up in base.parents if up.stat().st_mode & bits == stat.S_IWOTH), None)
 
 
-def _checksum_path(entry: Path) -> Path:
-    return entry.with_name(entry.name + _CHECKSUM)
-
-
-def _checksum(entry: Path) -> bytes:
-    return b"%08x" % zlib.crc32(entry.read_bytes())
+def _tidy(folder: Path) -> None:
+    """Deletes the damaged entries, and the oldest ones until the rest fit."""
+    total = 0
+    found = {}
+    for entry in folder.glob(_ENTRIES):
+        with contextlib.suppress(FileNotFoundError):  # another process may be tidying too
+            found[entry] = entry.stat()
+    for entry in sorted(found, key=lambda entry: -found[entry].st_mtime_ns):
+        total += found[entry].st_size + 2 * _BLOCK
+        if total > _MOST_BYTES or not _is_sound(entry):
+            entry.unlink(missing_ok=True)
+    for checksum in folder.glob(_ENTRIES + _CHECKSUM):
+        if not checksum.with_suffix("").exists():
+            checksum.unlink(missing_ok=True)
 
 
 def _is_sound(entry: Path) -> bool:
+    """Compares an entry with its checksum. A new entry that is whole is given one first."""
+    kept = entry.with_name(entry.name + _CHECKSUM)
     try:
-        return _checksum_path(entry).read_bytes() == _checksum(entry)
+        content = entry.read_bytes()
+        checksum = b"%08x" % zlib.crc32(content)
+        if not kept.exists() and is_whole_cache_entry(content):
+            kept.write_bytes(checksum)
+        return kept.read_bytes() == checksum
     except OSError:
         return False
-
-
-def _remove(entry: Path) -> None:
-    entry.unlink(missing_ok=True)
-    _checksum_path(entry).unlink(missing_ok=True)
-
-
-def _write_checksums(folder: Path) -> None:
-    for entry in folder.glob(_ENTRIES):
-        if not _checksum_path(entry).exists():
-            _checksum_path(entry).write_bytes(_checksum(entry))
-
-
-def _trim(folder: Path) -> None:
-    """Deletes the oldest entries until the rest fit."""
-    found = {entry: entry.stat() for entry in folder.glob(_ENTRIES)}
-    total = 0
-    for entry in sorted(found, key=lambda entry: -found[entry].st_mtime_ns):
-        total += found[entry].st_size + 2 * _BLOCK
-        if total > _MOST_BYTES:
-            _remove(entry)

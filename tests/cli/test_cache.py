@@ -54,7 +54,7 @@ def test_a_program_is_compiled_once_and_nothing_stays_set(folder):
         lambda entry: entry.write_bytes(entry.read_bytes()[:50]),
         lambda entry: entry.write_bytes(entry.read_bytes()[::-1]),
         lambda entry: entry.unlink(),
-        lambda entry: Path(f"{entry}.crc32").unlink(),
+        lambda entry: Path(f"{entry}.crc32").write_bytes(b""),
     ],
 )
 def test_a_damaged_entry_is_replaced(folder, damage):
@@ -80,6 +80,42 @@ def test_a_full_disk_costs_only_time(monkeypatch):
         patch.setattr(Path, "write_bytes", write_bytes)
         assert [is_loaded(), is_loaded()] == [False, False]
     assert [is_loaded(), is_loaded()] == [False, True]
+
+
+@pytest.mark.parametrize("share", [0, 0.5])
+def test_an_entry_cut_short_is_replaced_though_the_disk_has_room_again(monkeypatch, share):
+    def write_bytes(path, data, write=Path.write_bytes):
+        if not path.name.endswith("-cache"):
+            return write(path, data)
+        write(path, data[: int(share * len(data))])
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "write_bytes", write_bytes)
+        assert not is_loaded()
+    assert [is_loaded(), is_loaded()] == [False, True]
+
+
+def test_what_a_killed_process_compiled_is_kept_if_it_is_whole(folder, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(cache, "_tidy", lambda _: None)  # as after SIGTERM, which runs no clean-up
+        is_loaded(2)
+        (unfinished,) = folder.iterdir()
+        is_loaded(3)
+    unfinished.write_bytes(unfinished.read_bytes()[:-1])
+    assert [is_loaded(3), is_loaded(2), is_loaded(2)] == [True, False, True]
+
+
+@posix
+@pytest.mark.parametrize(
+    ("place", "mode"), [("up/base", 0o777), ("up/base", 0o770), ("up/base", 0o1777), ("up", 0o777)]
+)
+def test_a_chosen_folder_that_others_can_write_is_not_used(tmp_path, monkeypatch, place, mode):
+    monkeypatch.setenv("JAXALS_CACHE_DIR", str(tmp_path / "up/base"))
+    assert [is_loaded(), is_loaded()] == [False, True]
+    (tmp_path / place).chmod(mode)
+    with pytest.warns(UserWarning, match=f"other users can write to .*{place} and"):
+        assert not is_loaded()
 
 
 def test_a_folder_that_cannot_be_made_costs_only_time(folder):
@@ -113,6 +149,7 @@ def test_a_link_or_a_folder_of_someone_else_is_not_used(folder, monkeypatch):
     is_loaded()
     with monkeypatch.context() as patch:
         patch.setattr(os, "getuid", lambda: folder.stat().st_uid + 1)
+        patch.setattr(cache, "_shared_folder", lambda _: None)
         assert not is_loaded()
     folder.symlink_to(folder.rename(folder.with_name("elsewhere")))
     assert not is_loaded()
