@@ -18,7 +18,7 @@ from jaxals.io._triangles import mirrored, stored_twice
 
 _MATRIX = re.compile(r"\s*([rcipq])([suhzr])([ae])((?:\s+\d+){3,4})\s*$")
 _SUPPLEMENT = re.compile(r"\s*([a-z]{3}).(.).{10}([rcip])((?:\s+\d+){2,3})\s*$")
-_RHS = re.compile(r"\s*([fm])[a-z ]{0,2}((?:\s+\d+){1,2})\s*$")
+_RHS = re.compile(r"\s*([fm])([a-z ]{0,2})((?:\s+\d+){1,2})\s*$")
 _FORMATS = re.compile(r"\((?:[^()]|\([^()]*\))*\)")
 _SYMMETRIES = {"s": "symmetric", "z": "skew-symmetric", "h": "hermitian"}
 _VECTORS = ("rhs", "sln", "est")  # right-hand sides, solutions and estimates of them
@@ -61,7 +61,7 @@ def read_boeing(source: Source, lines: list[str]) -> tuple[Matrix, Matrix | None
             f"expected a Harwell-Boeing type and sizes such as 'RUA 5 5 13', found {quoted(above)}",
             line - 1,
         )
-    if rest := [line for line, _ in file.rest]:
+    if rest := [line for line, text in file.rest if text.strip()]:
         source.note(f"skipped lines {rest[0]} to {rest[-1]}, such as guesses or solutions")
     return A, b
 
@@ -75,8 +75,7 @@ class _File:
     line: int
 
     def __post_init__(self) -> None:
-        below = enumerate(self.lines[self.line :], self.line + 1)
-        self.rest = ((line, text) for line, text in below if text.strip())
+        self.rest = enumerate(self.lines[self.line :], self.line + 1)
 
     def peek(self) -> str:
         return "".join(self.lines[self.line : self.line + 1])
@@ -97,11 +96,13 @@ class _File:
             )
         return form
 
-    def values(self, place: int, total: int, field: str, what: str = "values") -> np.ndarray:
+    def values(
+        self, place: int, total: int, field: str, what: str = "values", short_lines: bool = False
+    ) -> np.ndarray:
         if field in "pq" or not total:
             return np.ones(total)
         form, total = self.format(place, what), total * (1 + (field == "c"))
-        values = read_numbers(self.source, self.rest, form, total, what)
+        values = read_numbers(self.source, self.rest, form, total, what, short_lines=short_lines)
         return values.view(complex) if field == "c" else values
 
     def structure(self, m: int, n: int, entries: int) -> tuple[np.ndarray, np.ndarray]:
@@ -125,9 +126,9 @@ class _File:
         values = self.values(place, entries, field)
         return scipy.sparse.coo_array((values, (rows, np.repeat(np.arange(n), lengths))), (m, n))
 
-    def dense(self, m: int, n: int, field: str, place: int) -> np.ndarray:
+    def dense(self, m: int, n: int, field: str, place: int, short_lines: bool = False) -> Matrix:
         self.source.reserve_matrix((m, n), is_complex=field == "c", line=self.line - 1)
-        return self.values(place, m * n, field, "right-hand sides").reshape(n, m).T
+        return self.values(place, m * n, field, "right-hand sides", short_lines).reshape(n, m).T
 
 
 def _matrix(
@@ -154,25 +155,54 @@ def _matrix(
             A = mirrored(source, A, symmetry)
     if field == "q":
         source.note("keeps its values in another file; read its pattern as ones")
-    if rhs is None:
-        return A, None
+    wanted = source.options.find_rhs and source.options.rhs_column is None
+    return A, _right_hand_sides(file, A, variables, *rhs.groups()) if rhs and wanted else None
 
-    count, entries, *_ = file.sizes(rhs[2], file.line + 1)
-    field = "c" if field == "c" else "r"
+
+def _right_hand_sides(
+    file: _File, A: Matrix, variables: np.ndarray | None, storage: str, extras: str, sizes: str
+) -> Matrix | None:
+    """The b after A. `extras` has a g if guesses follow it, and an x if solutions do."""
+    source, line, m = file.source, file.line + 1, A.shape[0]
+    count, entries, *_ = file.sizes(sizes, line)
+    field, kinds = "c" if A.dtype == complex else "r", 1 + ("g" in extras) + ("x" in extras)
     if not count:
-        return A, None
-    if rhs[1] == "f":
-        b = file.dense(m, count, field, -1)
-    elif variables is None:
-        source.reserve_matrix((m, count), entries, field == "c", file.line + 1)
-        b = file.sparse(m, count, entries, field, -1)
-    else:  # a vector for each element, to be summed like the matrices
-        source.reserve_matrix((m, count), None, field == "c", file.line + 1)
-        parts = file.dense(len(variables), count, field, -1)
-        np.add.at(b := np.zeros((m, count), parts.dtype), variables, parts)
-    if source.options.find_rhs and source.options.rhs_column is None:
-        source.note("read b from the right-hand side in the file")
-    return A, b
+        return None
+    source.note("read b from the right-hand side in the file")
+    if storage == "f" and count > 1 and kinds > 1:
+        source.note("skipped the guesses or solutions")
+        vectors = file.dense(m, count * kinds, field, -1, short_lines=True)
+        return _without_extras(source, A, vectors, count, "x" in extras)
+    if storage == "f":
+        return file.dense(m, count, field, -1)
+    source.reserve_matrix((m, count), entries if variables is None else None, field == "c", line)
+    if variables is None:
+        return file.sparse(m, count, entries, field, -1)
+    parts = file.dense(len(variables), count, field, -1)  # a vector for each element, to be summed
+    np.add.at(b := np.zeros((m, count), parts.dtype), variables, parts)
+    return b
+
+
+def _without_extras(
+    source: Source, A: Matrix, vectors: np.ndarray, count: int, solved: bool
+) -> np.ndarray:
+    """The right-hand sides among columns that also hold guesses, or solutions if `solved`.
+
+    The standard has every b first, but the C library iohb puts each b before its own guess and
+    solution. The header does not say which, so Ax = b decides if it can.
+    """
+    kinds = vectors.shape[1] // count
+    standard, mixed = vectors[:, :count], vectors[:, ::kinds]
+    if solved and A.shape[0] == A.shape[1]:
+        misfit = abs(A @ vectors[:, -count:] - standard).max()
+        mixed_misfit = abs(A @ vectors[:, kinds - 1 :: kinds] - mixed).max()
+        if 100 * min(misfit, mixed_misfit) < max(misfit, mixed_misfit):
+            return standard if misfit < mixed_misfit else mixed
+    source.note(
+        f"the order of its vectors is ambiguous; took the first {count} as b, as the standard "
+        "has it, but if each b is followed by its own guess or solution only the first is right"
+    )
+    return standard
 
 
 def _assembled(

@@ -44,10 +44,10 @@ def guess_encoding(head: bytes) -> str:
 
 def read_lines(source: Source) -> list[str]:
     """The lines of a file in any encoding and with any line ends; line k is item k - 1."""
-    size = count = 0
+    size, count = source.path.stat().st_size, 0
     with source.path.open("rb") as file:
         while block := file.read(2**16):
-            size, count = size + len(block), count + max(block.count(b"\n"), block.count(b"\r"))
+            count += max(block.count(b"\n"), block.count(b"\r"))
             source.reserve(size, "reading the text", working=3 * size + _LINE_BYTES * count)
     data = source.path.read_bytes()
     encoding = source.options.encoding or guess_encoding(data[:1024])

@@ -66,6 +66,12 @@ def test_a_symmetric_file_that_stores_both_triangles(write, read, notes):
     assert "both triangles" in notes[0]
 
 
+@pytest.mark.parametrize("A", [np.float32([[2, -1], [-1, 2]]), -1e-100 * G**2, np.float32(-(G**2))])
+def test_numbers_that_touch_in_the_short_fields_of_scipy(tmp_path, read, A):
+    scipy.io.hb_write(tmp_path / "a.hb", scipy.sparse.csc_array(A))
+    assert read(tmp_path / "a.hb")[0] == A.tolist()
+
+
 @pytest.mark.parametrize("dtype", [float, int])
 def test_what_scipy_writes(tmp_path, dtype):
     A = (1000 * scipy.sparse.random_array((30, 20), density=0.3, rng=0, format="csc")).astype(dtype)
@@ -83,11 +89,31 @@ def test_what_scipy_writes(tmp_path, dtype):
         ("(2(1X,ES8.1E2))", "  1.0E+02 -1.0E-02", [100, -0.01]),
         ("(2g9.2)", " 0.10-100-0.25+101", [1e-101, -2.5e100]),
         ("(2I3)", "100-25", [100, -25]),
+        ("(1P,2E10.4)", " 1.5000+01-2.5000-01", [15, -0.25]),
+        ("(1X,2E12.4)", "*-1.50000E+01+2.50000E+00", [-15, 2.5]),
+        ("(2(E12.4,1X))", "-1.50000E+01|  2.5000E+00", [-15, 2.5]),
+        ("(F3.1,2X,F4.2)", "123  1234", [12.3, 12.34]),
+        ("(2X,1(F3.1))", "  123\n456", [12.3, 45.6]),
     ],
 )
 def test_fortran_formats(write, read, form, line, expected):
     text = header("rua", 2, 1, 2, values=form) + f"13\n12\n{line}\n"
     assert read(write(text))[0] == [[value] for value in expected]
+
+
+@pytest.mark.parametrize(
+    ("form", "line", "expected"),
+    [
+        ("(2E9.4)", "1.5000+01         ", [15, 0]),
+        ("(2E9.4)", "         1.5000+01", [0, 15]),
+        ("(2E9.4)", "         1.5000+01  0007", [0, 15]),
+        ("(E9.4)", "         \n1.5000+01", [0, 15]),
+    ],
+)
+def test_a_blank_field_is_zero_and_is_reported(write, read, notes, form, line, expected):
+    text = header("rua", 2, 1, 2, values=form) + f"13\n\n12\n{line}\n"
+    assert read(write(text))[0] == [[value] for value in expected]
+    assert "blank values as 0" in notes[0]
 
 
 @pytest.mark.parametrize("kind", ["rue", "rse", "che", "rze", "pse"])
@@ -117,6 +143,22 @@ def test_right_hand_sides(write, read, notes):
     assert read(write(assembled("pua", G, rhs="F 2", values="") + cards(b.T)))[1] == b.tolist()
 
 
+@pytest.mark.parametrize("per_line", [2, 3, 4])
+@pytest.mark.parametrize("kind", ["FGX", "F X", "FG "])
+@pytest.mark.parametrize("order", ["standard", "a vector a line", "iohb"])
+def test_the_order_of_guesses_and_solutions(write, read, notes, order, kind, per_line):
+    kinds = [(G @ b).T] + [b.T + 1] * ("G" in kind) + [b.T] * ("X" in kind)
+    parts = {
+        "standard": kinds,
+        "a vector a line": np.concatenate(kinds),
+        "iohb": np.stack(kinds, 1).reshape(-1, 3),
+    }[order]
+    text = assembled("RUA", G, rhs=f"{kind} 2 0").replace("(3E10.3)\n", f"({per_line}E10.3)\n")
+    found = read(write(text + "".join(cards(part, per_line) for part in parts)))[1]
+    assert ("order of its vectors is ambiguous" in notes[-1]) == ("X" not in kind)
+    assert (found == (G @ b).tolist()) == ("X" in kind or order != "iohb")
+
+
 def test_as_the_collection_publishes_it(tmp_path, write, read):
     assert read(write(gzip.compress(RUA.replace("\n", "\r\n").encode("utf-16"))))[0] == G.tolist()
     scipy.io.mmwrite(tmp_path / "b.mtx", b)
@@ -137,6 +179,7 @@ def test_as_the_collection_publishes_it(tmp_path, write, read):
         (RUA.replace("12231", "12241"), "index 4 is none of 1 to 3"),
         (RUA.replace("4.000E+00", "      NaN"), "line 8: 'NaN'"),
         (RUA.replace("(3E10.3)", "(3A10)"), "line 4: .*'.3A10.'"),
+        (RUA.replace("(3E10.3)", "(99999(99999E10.3))"), "line 4: expected a format"),
         (RUA.replace("RUA", "XUA"), "line 3: expected a Harwell-Boeing type"),
         (assembled("rsa", G[:2]), "square"),
         (header("rue", 2, 1, 2, 3) + "13\n12\n", "4 values, not 3"),
@@ -144,7 +187,7 @@ def test_as_the_collection_publishes_it(tmp_path, write, read):
         ("t\nevl   CASE     r 2 1\n(2F4.1)\n 1.0 2.0\n", "file of eigenvalues"),
         (header("rua", 2 * 10**8, 2 * 10**8, 1), "line 3: .*--max-bytes"),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_damage(write, text, message):
     with pytest.raises(ValueError, match=f"a.txt.*{message}"):

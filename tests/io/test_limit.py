@@ -43,6 +43,13 @@ def test_small_files_that_ask_for_much_are_refused_under_a_cap(write):
         assert "--max-bytes" in message
 
 
+def test_a_large_text_is_refused_by_its_size(write):
+    with (path := write("1,2\n" * 2**15, "a.csv")).open("r+b") as file:
+        file.truncate(6 * 10**7)
+    with pytest.raises(ValueError, match="needs 18.,...,... bytes"):  # three bytes for each in the file
+        io.load(path, max_bytes=2 * 10**7)
+
+
 N = 4000
 FILES = {
     "short lines": "1,2\n" * N,
