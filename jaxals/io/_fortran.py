@@ -17,8 +17,7 @@ _ITEM = re.compile(
     r"(?P<letter>[IDFG]|E[SN]?)(?P<width>[1-9]\d?)(?:\.(?P<digits>\d\d?)(?:E\d)?)?)?"
 )
 _TOUCHING = re.compile(r"([DEde][-+]\d+)(?=[-+])")  # an exponent, then the next number's sign
-_BLANK_PLUS = re.compile(r"(?<=[DEde]) (?=\d)")  # as in 1.5D 01
-_NO_LETTER = re.compile(r"(\.\d*)(?=[-+]\d+$)")  # as in 1.5+01
+_ODD_EXPONENT = re.compile(r"(\.\d*)([-+]\d+)|[DEde] (\d+)")  # as in 1.5+01 and 1.5D 01
 
 
 class Field(NamedTuple):
@@ -89,9 +88,9 @@ def read_numbers(
                 f"{quoted(text)}; correct the line, or the sizes and formats in the header",
                 line,
             )
+        if "" in cells:
+            blank.append(line)
         for cell, field in zip(cells, fields, strict=False):
-            if not cell:
-                blank.append(line)
             plain = cell.isascii() and cell.isdigit()
             value = float(cell) if plain else real(source, cell or "0", line)
             if field.digits and value and "." not in cell and "," not in cell:
@@ -112,16 +111,18 @@ def read_numbers(
 
 def _cells(text: str, fields: list[Field], short_lines: bool) -> list[str] | None:
     """The numbers of a line as Python spells them, "" for a blank one; None if they do not fit."""
-    cells = [text[field.start : field.stop].strip() for field in fields]
     # Programs in other languages, SciPy among them, miss the columns, so the line's words go first.
-    # Beside a blank field, though, a word past the last column is the number of the card.
-    words = _TOUCHING.sub(r"\1 ", text).split()
-    fit = all(len(word) <= stop - start for word, (start, stop, *_) in zip(words, fields))  # noqa: B905
-    numbered = not all(cells) and text[fields[-1].stop :].strip()
-    if len(words) == len(fields) and fit and not numbered:
-        cells = words
+    cells, end, width = text.split(), fields[-1].stop, fields[0].stop - fields[0].start
+    if len(cells) != len(fields):
+        cells = _TOUCHING.sub(r"\1 ", text).split()
+    fit = len(cells) == len(fields) and max(map(len, cells)) <= width
+    if not fit or text[end:].strip():
+        columns = [text[field.start : field.stop].strip() for field in fields]
+        # Beside a blank field, a word past the last column is the number of the card.
+        cells = cells if fit and all(columns) else columns
     while short_lines and cells and not cells[-1]:
         cells.pop()
-    cells = [_NO_LETTER.sub(r"\1e", _BLANK_PLUS.sub("+", cell)) for cell in cells]
-    cut_off = cells and not cells[-1] and len(text) < fields[-1].stop
-    return None if cut_off or any(" " in cell for cell in cells) else cells
+    if _ODD_EXPONENT.search(text):
+        cells = [_ODD_EXPONENT.sub(r"\1e\2\3", cell) for cell in cells]
+    cut_off = cells and not cells[-1] and len(text) < end
+    return None if cut_off or " " in "".join(cells) else cells

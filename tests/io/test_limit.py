@@ -46,7 +46,9 @@ def test_small_files_that_ask_for_much_are_refused_under_a_cap(write):
 def test_a_large_text_is_refused_by_its_size(write):
     with (path := write("1,2\n" * 2**15, "a.csv")).open("r+b") as file:
         file.truncate(6 * 10**7)
-    with pytest.raises(ValueError, match="needs 18.,...,... bytes"):  # three bytes for each in the file
+    with pytest.raises(
+        ValueError, match=r"needs 18.,...,... bytes"
+    ):  # three bytes for each in the file
         io.load(path, max_bytes=2 * 10**7)
 
 
