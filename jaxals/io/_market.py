@@ -1,4 +1,4 @@
-"""Matrix Market: SciPy's reader for files proved plain, and a careful one for the rest."""
+"""Matrix Market: SciPy's reader for files checked to be plain, and a careful one for the rest."""
 
 import itertools
 import re
@@ -10,14 +10,14 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from jaxals.io._market_scan import Line, count_entries
+from jaxals.io._market_scan import count_entries
 from jaxals.io._source import FileError, LimitError, Matrix, Source, listed, quoted
 from jaxals.io._text import natural, read_lines, real
 from jaxals.io._triangles import check_diagonal, mirrored, stored_twice
 
 BANNER = re.compile(r"\s*%{1,2} ?matrix ?market\b", re.IGNORECASE)
 
-_LONGEST = 2**16  # line of a header that is read before the file's size has been checked
+_LONGEST = 2**16  # bytes in a line of the header, which is read before any size is checked
 _VALUES = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
 _WORDS = (
     ("matrix", "vector"),
@@ -102,24 +102,24 @@ def _read_plain(source: Source) -> Matrix | None:
     with source.path.open("rb") as file:
         try:
             lines = iter(lambda: file.readline(_LONGEST).decode("latin-1"), "")
-            whole = itertools.takewhile(lambda text: len(text) < _LONGEST, lines)
-            header = _read_header(source, enumerate(whole, 1))
+            short = itertools.takewhile(lambda text: len(text) < _LONGEST, lines)
+            header = _read_header(source, enumerate(short, 1))
         except LimitError:
             raise
         except FileError:
             return None
-        start = file.tell()
-    if header.entries == 0 or 0 in header.shape or header.field == "unsigned-integer":
-        return None
-    line = Line(header.indices, _VALUES[header.field], whole=header.field == "integer")
-    if count_entries(source.path, start, line) != header.entries:
-        return None
+        if header.entries == 0 or 0 in header.shape or header.field == "unsigned-integer":
+            return None
+        whole = header.field == "integer"
+        numbers = (header.indices + 1, 0) if whole else (header.indices, _VALUES[header.field])
+        if count_entries(file, *numbers) != header.entries:
+            return None
     try:
         A = scipy.io.mmread(source.path, spmatrix=False)
     except (ValueError, OverflowError, RuntimeError, TypeError):
         return None
     values = A.data if header.indices else A
-    if line.whole:
+    if whole:
         if values.min() == -(2**63):  # it has no negative for a skew-symmetric matrix to mirror
             return None
     elif not np.isfinite(values).all():
@@ -131,7 +131,7 @@ def _read_plain(source: Source) -> Matrix | None:
             return None
         if header.symmetry != "symmetric":
             check_diagonal(source, header.symmetry, A.diagonal())
-    if line.whole and header.indices:
+    if whole and header.indices:
         A.data = A.data.astype(float)  # the matrix's own astype would also sort its entries
     return A
 
