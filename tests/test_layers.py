@@ -169,19 +169,28 @@ def test_only_the_backend_leans_on_what_jax_may_change():
     ]
 
 
-@pytest.mark.parametrize("package", ["_backend", "_run", "methods"])
-def test_a_package_has_no_import_cycle(package):
-    """Imports for type checkers count too."""
-    files = {f"jaxals.{package}.{path.stem}": path for path in (PACKAGE / package).glob("*.py")}
+def import_order(sources):
+    """Modules, by name, in an order that follows their imports; a cycle raises `CycleError`."""
     graph = {
         module: {
-            other
-            for name in imported(ast.parse(code(path)))
-            for other in files.keys() & {name, name.rpartition(".")[0]}
+            name if name in sources else name.rpartition(".")[0]
+            for name in imported(ast.parse(source), module.rpartition(".")[0])
         }
-        for module, path in files.items()
+        for module, source in sources.items()
     }
-    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(files)
+    return list(graphlib.TopologicalSorter(graph).static_order())
+
+
+def test_no_package_has_an_import_cycle():
+    """Imports inside functions and for type checkers count too."""
+    paths = [path.relative_to(ROOT) for path in PACKAGE.glob("*/**/*.py")]
+    sources = {
+        ".".join(path.with_suffix("").parts).removesuffix(".__init__"): code(ROOT / path)
+        for path in paths
+    }
+    assert sources.keys() <= set(import_order(sources))
+    with pytest.raises(graphlib.CycleError):
+        import_order({"p.a": "def f():\n    from p import b", "p.b": "from .a import f"})
 
 
 @pytest.mark.parametrize("folder", ["benchmarks", "docs", "notebooks", "paper_figures"])

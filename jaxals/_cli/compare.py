@@ -14,7 +14,7 @@ import scipy.sparse
 
 import jaxals
 from jaxals import Method, catalogue, metrics, sampling, theory
-from jaxals._cli import diagnosis, resume, run_length, source
+from jaxals._cli import diagnosis, resume, rivals, run_length, source
 from jaxals._cli.flags import RIVALS
 from jaxals._cli.outcome import Outcome
 from jaxals._cli.sweeps import Sweeps, meanwhile
@@ -34,6 +34,7 @@ def run(arguments: argparse.Namespace) -> int:
     if entry.name in RIVALS:
         raise ValueError(f"{entry.name} has no SP, PS and ALS forms; use --with {entry.name}")
     arguments.method, arguments.rho = entry.name, sorted(set(arguments.rho))
+    arguments.rivals = [rivals.parse(text) for text in arguments.rivals]
     source.check_output(arguments.out, arguments, _SUFFIXES)
     folder = None if arguments.checkpoint is None else resume.prepare(arguments.checkpoint)
     jaxals.configure()
@@ -44,7 +45,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _compare(entry: catalogue.Entry, folder: Path | None, arguments: argparse.Namespace) -> None:
     data = source.read(arguments)
-    A, b = _conditioned(data, entry)
+    A, b = _prepared(data, entry)
     with meanwhile(functools.partial(importlib.import_module, "matplotlib.figure")):
         plain, system = _build(A, b, arguments)
     others = {rival.label: rival.on(system, plain.sampler) for rival in arguments.rivals}
@@ -101,8 +102,8 @@ def _compare(entry: catalogue.Entry, folder: Path | None, arguments: argparse.Na
     say(f"wrote {arguments.out}")
 
 
-def _conditioned(data: source.Data, entry: catalogue.Entry) -> tuple[Any, np.ndarray]:
-    """A and one b in double precision. Relative errors do not depend on the scale of b."""
+def _prepared(data: source.Data, entry: catalogue.Entry) -> tuple[Any, np.ndarray]:
+    """A and one b in double precision. b is scaled to 1, which leaves relative errors alone."""
     A, b = data.A, data.b
     if b.ndim == 2:
         say(f"b has {b.shape[1]} columns; comparing on the first")

@@ -1,4 +1,4 @@
-"""What a comparison should know, and say, about its data."""
+"""Zero rows, a null space and an inconsistent b: what can keep the methods from x*."""
 
 from typing import Any, NamedTuple
 
@@ -52,8 +52,8 @@ def diagnose(A: Any, b: np.ndarray, x_star: np.ndarray, family: str) -> Diagnosi
     rounding = 1e-10 * size + 1e-14 * np.sqrt(m) * sums.max() * np.abs(x_star).max()
     if np.linalg.norm(r) <= rounding:
         return Diagnosis(remarks, flags, 0.0)
-    felt = float(np.linalg.norm(r[sums > 0] if family in _BY_ROWS else r))
-    floor = 0.0 if family in _LEAST_SQUARES or felt <= rounding else felt / size
+    visible = float(np.linalg.norm(r[sums > 0] if family in _BY_ROWS else r))
+    floor = 0.0 if family in _LEAST_SQUARES or visible <= rounding else visible / size
     flags.append("inconsistent b")
     remarks.append(
         f"Ax = b has no solution: at best |Ax - b| = {np.linalg.norm(r) / size:.2g} |b|. "
@@ -77,7 +77,7 @@ def _rank(A: Any) -> int | None:
 
 
 def typical_gram(system: System) -> float:
-    """The mean diagonal entry of M over the sketches that are not zero. rho acts through rho M."""
+    """The mean diagonal entry of M over the nonzero sketches, by which --rho is scaled."""
     if system.sketch_tables is not None:
         traces = np.asarray(system.sketch_tables.sizes)
     else:

@@ -42,12 +42,6 @@ def _whole(least: int, most: int = 2**62) -> Callable[[str], int]:
     return integer
 
 
-def _rival(text: str) -> object:
-    from jaxals._cli import rivals
-
-    return rivals.parse(text)
-
-
 def dashed(name: str) -> str:
     """A keyword as it is spelt in a flag."""
     return name.replace("_", "-")
@@ -99,7 +93,6 @@ def _of_compare(parser: argparse.ArgumentParser) -> None:
     add(
         "--with",
         dest="rivals",
-        type=_rival,
         nargs="+",
         action="extend",
         default=[],

@@ -18,7 +18,10 @@ _BROKEN_PIPE = 141
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Runs one command and returns its exit status. Without `argv`, it owns the process."""
+    """Runs one command and returns its exit status.
+
+    Without `argv` it reads `sys.argv`, and tunes the garbage collector of the whole process.
+    """
     try:
         arguments = flags.program().parse_args(argv)
     except SystemExit as stop:

@@ -1,6 +1,5 @@
 """The methods that `jaxals compare --with` runs beside SP, PS and ALS."""
 
-import argparse
 from typing import NamedTuple
 
 from jaxals import Method, catalogue
@@ -41,14 +40,14 @@ def parse(text: str) -> Rival:
     except ValueError:
         entry = None
     if entry is None or entry.name not in RIVALS:
-        raise argparse.ArgumentTypeError(f"{name!r} is not one of {', '.join(RIVALS)}")
+        raise ValueError(f"--with {name!r} is not one of {', '.join(RIVALS)}")
     known, options = (*entry.options, "rho", "c", "relaxation"), {}
     for setting in filter(None, settings.split(",")):
         option, _, value = setting.partition("=")
         if option not in known:
-            raise argparse.ArgumentTypeError(f"{name} takes {', '.join(known)}, not {option!r}")
+            raise ValueError(f"--with {name} takes {', '.join(known)}, not {option!r}")
         try:
             options[option] = int(value) if value.isdecimal() else float(value)
         except ValueError:
-            raise argparse.ArgumentTypeError(f"{option} must be a number, got {value!r}") from None
+            raise ValueError(f"--with {name}: {option} must be a number, got {value!r}") from None
     return Rival(entry, options)

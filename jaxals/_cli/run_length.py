@@ -43,9 +43,13 @@ def choose(method: Method, system: System, error: Any, target: float, seconds: f
         seconds: The time that one run of the sweeps may take.
     """
     state = method.init(system, jax.random.key(0))
-    jax.block_until_ready((_advance(method, system, state, 0), _look(error, system, state, 1)))
-    idle = _fastest(lambda: _look(error, system, state, 0))
-    record_time = max(_fastest(lambda: _look(error, system, state, 4)) - idle, 1e-7) / 4
+
+    def measure(times: int) -> jax.Array:
+        return _repeated_error(error, system, state, times)
+
+    jax.block_until_ready((_advance(method, system, state, 0), measure(1)))  # compiles both
+    record_time = max(_fastest(lambda: measure(4)) - _fastest(lambda: measure(0)), 1e-7) / 4
+    # The records may take a quarter of the time, and the steps get the rest.
     records = int(min(max(seconds / 4 / record_time, _FEWEST_RECORDS), _MOST_RECORDS))
     seconds = max(seconds - records * record_time, seconds / 2, 1e-9)
 
@@ -54,7 +58,7 @@ def choose(method: Method, system: System, error: Any, target: float, seconds: f
         strides, start = max(1, round(done / _STRIDE * (_GROWTH - 1))), time.perf_counter()
         state = jax.block_until_ready(_advance(method, system, state, strides))
         done, spent = done + strides * _STRIDE, spent + time.perf_counter() - start
-        reached = float(_look(error, system, state, 1)) <= target
+        reached = float(measure(1)) <= target
     wanted, step_time = _MARGIN * done if reached else math.inf, spent / done
     if wanted * step_time > seconds and spent < _TIMED:
         # The rounds above were so short that their time was mostly the overhead of a call.
@@ -83,7 +87,7 @@ def _advance(method: Method, system: System, state: State, strides: int) -> Stat
 
 
 @jax.jit
-def _look(error: Any, system: System, state: State, times: int) -> jax.Array:
+def _repeated_error(error: Any, system: System, state: State, times: int) -> jax.Array:
     """The error, worked out `times` times over so that its cost can be timed."""
 
     def again(_: Any, last: jax.Array) -> jax.Array:

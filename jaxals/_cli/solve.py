@@ -4,10 +4,12 @@ import argparse
 import json
 import math
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.io
+from numpy.typing import ArrayLike
 
 import jaxals
 from jaxals._cli import source
@@ -97,10 +99,9 @@ def _text(report: dict[str, Any], x: np.ndarray | None) -> str:
     return "\n".join(lines)
 
 
-def _each(values: Any, convert: Any) -> Any:
+def _each(values: ArrayLike | None, convert: Callable[[Any], object]) -> Any:
     """A number, or nested lists of them, converted one by one."""
-    values = values if isinstance(values, list | float) else np.asarray(values).tolist()
-    return [_each(v, convert) for v in values] if isinstance(values, list) else convert(values)
+    return np.vectorize(convert, [object])(values).tolist()
 
 
 def _finite(value: float) -> float | None:

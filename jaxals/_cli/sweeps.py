@@ -18,8 +18,10 @@ from jaxals._cli.terminal import say
 from jaxals._tools.progress import reporter
 from jaxals.sketches import System
 
-_SMALL_ORDER = 2**16
+_SMALL_ORDER = 2**16  # rows or columns, up to which the later sweeps are compiled ahead
 _JOINT = "SP, PS and ALS"
+
+_Runs = dict[str, tuple[Method, dict[str, Any] | None]]  # by label, a method and its grid
 
 
 class Form(methods.Update):
@@ -30,13 +32,6 @@ class Form(methods.Update):
     def step(self, sketch: methods.Sketch, state: State) -> State:
         u = sketch.solve(sketch.residual(state.x), state.z)
         return state.replace(x=sketch.move(state.x, u), z=jnp.where(self.augmented, u, 0))
-
-
-class Runs(NamedTuple):
-    """A method with the grid over which it is swept."""
-
-    method: Method
-    grid: dict[str, Any] | None = None
 
 
 class Sweeps(NamedTuple):
@@ -59,13 +54,13 @@ class Sweeps(NamedTuple):
         """The results by label: SP, PS and ALS with the c and the sampler of `ps`, and the rest."""
         sp, als = jaxals.sp(ps.sampler), jaxals.als(c=ps.c, sampler=ps.sampler)
         grid = {"rho": rhos}
-        return self._each({"SP": Runs(sp), "PS": Runs(ps, grid), "ALS": Runs(als, grid)}, others)
+        return self._each({"SP": (sp, None), "PS": (ps, grid), "ALS": (als, grid)}, others)
 
     def together(self, ps: Method, rhos: Any, others: dict[str, Method]) -> dict[str, SweepResult]:
         """The same, with one program to compile for SP, PS and ALS in place of three."""
         either = methods.from_update(Form(), c=ps.c, sampler=ps.sampler)
         grid = {"augmented": [0.0, 1.0], "rho": [*rhos, np.inf]}
-        results = self._each({_JOINT: Runs(either, grid)}, others)
+        results = self._each({_JOINT: (either, grid)}, others)
         joint = results.pop(_JOINT)
         return {
             "SP": joint.select(augmented=0, rho=np.inf),
@@ -73,8 +68,8 @@ class Sweeps(NamedTuple):
             "ALS": joint.select(augmented=1, rho=list(rhos)),
         } | results
 
-    def _each(self, paper: dict[str, Runs], others: dict[str, Method]) -> dict[str, SweepResult]:
-        runs, results = paper | {name: Runs(method) for name, method in others.items()}, {}
+    def _each(self, paper: _Runs, others: dict[str, Method]) -> dict[str, SweepResult]:
+        runs, results = paper | {name: (method, None) for name, method in others.items()}, {}
 
         def sweep(name: str, steps: int, **more: Any) -> SweepResult:
             (method, grid), given = runs[name], self.options | more
