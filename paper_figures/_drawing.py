@@ -1,6 +1,7 @@
 """Making figures, several at once: nothing is timed, and compiling uses one core."""
 
 import functools
+import gc
 import importlib
 import multiprocessing
 import time
@@ -21,6 +22,7 @@ _SLOW = ("special_cases", "extensions")
 def _configure(options: Options) -> None:
     jaxals.configure(devices=1, cache=options.cache)
     threadpoolctl.threadpool_limits(1, "blas")  # idle threads would spin against the other jobs
+    gc.set_threshold(100_000)  # at its usual pace, the collector keeps searching JAX's caches
 
 
 def _make(options: Options, out: Path, pdf: bool, name: str) -> str:

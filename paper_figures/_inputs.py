@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 import jaxals
-from jaxals import io, methods, problems
+from jaxals import io, problems
 
 T = TypeVar("T")
 
@@ -36,16 +36,6 @@ class Options(NamedTuple):
     def key(self) -> jax.Array:
         """The key of all runs."""
         return jax.random.key(self.seed)
-
-
-class Either(methods.Update):
-    """ALS, or PS if z is forgotten after each step. A sweep over `kept` compiles both at once."""
-
-    kept: float = 1.0
-
-    def step(self, sketch: methods.Sketch, state: jaxals.State) -> jaxals.State:
-        z = sketch.solve(sketch.residual(state.x), state.z)
-        return state.replace(x=sketch.move(state.x, z), z=jnp.where(self.kept, z, 0))
 
 
 def unit_penalty(A: Any) -> float:

@@ -12,11 +12,11 @@ from jax.tree_util import Partial
 from matplotlib.figure import Figure
 
 import jaxals
-from jaxals import methods, nonlinear, problems
+from jaxals import nonlinear, problems
 from jaxals.sketches import System
 from paper_figures import _curves, _style
 from paper_figures._curves import Curve
-from paper_figures._inputs import ERROR, UPDATES, Either, Options
+from paper_figures._inputs import ERROR, UPDATES, Options
 from paper_figures._words import RHO, number, outcome
 
 TITLE = "The four extensions"
@@ -119,11 +119,13 @@ def _panels(name: str, problem: Extension, options: Options) -> list[Curve]:
             squares = np.sum((np.asarray(x) - x_star) ** 2, axis=-1) / np.sum(x_star**2)
         return np.fmin(squares.T, _CEILING)
 
-    curves, either = [], methods.from_update(Either())
+    curves = []
     for case in _CASES:
         system = draw(options.key) if case == "noisy data" else clean
-        found = errors(either, system, case, kept=[0.0, 1.0], rho=[*rhos, np.inf])
-        series = {"SP": found[:, -1:, 0], "PS": found[:, :-1, 0], "ALS": found[:, :-1, 1]}
+        # SP is PS at rho = infinity, and so needs no program of its own.
+        ps = errors(jaxals.ps(), system, case, rho=[*rhos, np.inf])
+        als = errors(jaxals.als(), system, case, rho=list(rhos))
+        series = {"SP": ps[:, -1:], "PS": ps[:, :-1], "ALS": als}
         if name == "subspaces" and case == "far start":
             series[_GUARDED] = errors(jaxals.sp(), clean.replace(safeguard=True), case)[:, None]
         series = {k: np.broadcast_to(v, (len(v), len(rhos))) for k, v in series.items()}

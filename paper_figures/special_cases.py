@@ -9,15 +9,15 @@ import jaxals
 from jaxals import catalogue, metrics, plot, problems
 from paper_figures import _curves, _style
 from paper_figures._curves import Curve
-from paper_figures._inputs import TOLERANCE, Either, Options
+from paper_figures._inputs import TOLERANCE, Options
 from paper_figures._words import outcome, span
 
 TITLE = "The special cases"
 CLAIM = "Each named method has a penalty form and an augmented form, and they converge."
 SETUP = """All of `jaxals.catalogue` on one positive definite 32 x 32 system of condition 10, which
 every family accepts. rho M stays 1 on average, tau is 10, and blocks have 8 members unless that is
-varied. PS runs as ALS with z set to 0 after each step, and SP as PS with rho = infinity. A step's
-cost differs between families, so compare the three forms of one method and not the methods."""
+varied. SP runs as PS with rho = infinity. A step's cost differs between families, so compare the
+three forms of one method and not the methods."""
 
 _STEPS = f"steps to {TOLERANCE:g}"
 
@@ -36,8 +36,8 @@ def measure(options: Options) -> list[Curve]:
     @functools.cache
     def build(plain: str, form: str, **size: int) -> tuple:
         rho = np.inf if form == "SP" else 1 / _mean_gram(A, catalogue.find(plain).family)
-        method, system = catalogue.build(f"augmented-{plain}", A, b, rho=rho, **size)
-        return method.replace(update=Either(float(form == "ALS"))), system, error
+        prefix = "augmented" if form == "ALS" else "penalty"
+        return *catalogue.build(f"{prefix}-{plain}", A, b, rho=rho, **size), error
 
     def steps(plain: str, **grid: list) -> np.ndarray:
         def setup(seed: int, **point: object) -> tuple:

@@ -13,6 +13,7 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_disable_most_optimizations", True)
 # Python frames in a lowered program serve only profilers, and they slow the lowering.
 jax.config.update("jax_traceback_in_locations_limit", 0)
+os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # for the programs that the tests start
 if jax.__version_info__ < (0, 11):
     # Most of the suite's time goes on compiling, which this halves. Later versions lack the flag.
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")

@@ -15,6 +15,29 @@ from paper_figures.__main__ import main
 from paper_figures._curves import Curve
 
 ROOT = Path(__file__).parents[1]
+VERDICTS = {
+    "synthetic": ["did not hold"],
+    "collection": ["did not hold"],
+    "theorems": ["held"],
+    "cesaro": ["held"],
+    "limit": ["held"],
+    "plane": ["did not hold"],
+    "samplers": ["held", "did not hold"],  # in steps, and in flops
+    "special_cases": ["held"],
+    "continuity": ["held"],
+    "noise": ["held in part"],
+    "learning": ["held"],
+    "constants": ["did not hold"],
+    "conditioning": ["held"],
+    "inconsistent": ["held"],
+    "extensions": ["held in part"],
+}
+QUICK_VERDICTS = VERDICTS | {"noise": ["held"]}  # it leaves out the cases in which the claim fails
+
+
+def verdicts(texts):
+    found = (re.findall(r"(held in part|held|did not hold)\.", text.lower()) for text in texts)
+    return dict(zip(NAMES, found, strict=True))
 
 
 def figures(*arguments):
@@ -45,7 +68,6 @@ def drawn(tmp_path_factory):
 # One test for all the figures, since each worker of a parallel run would draw them again.
 def test_the_quick_set(drawn, tmp_path):
     out, done = drawn
-    assert len(NAMES) >= 14
     for name in NAMES:
         with Image.open(out / f"{name}.png") as image:
             assert image.width >= 900 and np.std(image.convert("L")) > 10, name
@@ -54,7 +76,7 @@ def test_the_quick_set(drawn, tmp_path):
         assert b"/FontFile2" in pdf and b"/Type3" not in pdf, name
         assert re.search(rb"/MediaBox \[ 0 0 (244.8|504) ", pdf), name  # 3.4 or 7 inches
         assert np.isfinite(points(out / f"{name}.csv")[1]).sum() > 5, name
-    assert len(re.findall(rb"held|did not hold", done.stdout, re.IGNORECASE)) >= len(NAMES)
+    assert verdicts(done.stdout.decode(errors="replace").splitlines()[1::2]) == QUICK_VERDICTS
 
     panels = {row["panel"] for row in rows(out / "collection.csv")}
     assert panels == {"ch8-8-b1, 1568 x 64", "wide, 2 x 3"}
@@ -115,6 +137,8 @@ def test_a_verdict_follows_its_numbers(ratio, opening):
 def test_the_gallery_matches_its_numbers():
     page = _gallery.PAGE.read_text(encoding="utf-8")
     assert page == _gallery.page(), "run python -m paper_figures --gallery"
+    paragraphs = re.findall(r"\*\*Verdict\.\*\*(.*?)\n\n", page, re.DOTALL)
+    assert verdicts(text.replace("\n", " ") for text in paragraphs) == VERDICTS
     for name in NAMES:
         assert f"(gallery/{name}.png)" in page
         assert (_gallery.FOLDER / f"{name}.png").stat().st_size < 250_000

@@ -33,7 +33,8 @@ def test_a_run_gives_the_stored_outputs(monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", flags.strip())
     notebooks = {path.name: nbformat.read(path, as_version=4) for path in PATHS}
     stored = {name: summary(notebook) for name, notebook in notebooks.items()}
-    together = nbformat.v4.new_notebook()
+    fewer_collections = nbformat.v4.new_code_cell("import gc; gc.set_threshold(100_000, 20, 100)")
+    together = nbformat.v4.new_notebook(cells=[fewer_collections])
     for name, notebook in notebooks.items():
         for cell in code_cells(notebook):
             cell.update(outputs=[], id=f"{name[0]}-{cell.id}")
