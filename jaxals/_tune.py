@@ -74,57 +74,66 @@ def tune(
         optimizer = optax.adam(optax.cosine_decay_schedule(0.4, steps), b1=0.5, b2=0.9, eps=tiny)
     optimizer = optax.with_extra_args_support(optimizer)
 
-    def values(free: dict[str, Any]) -> dict[str, Any]:
-        return {name: _moved(start[name], free[name], default) for name in start}
+    # The optimiser moves unconstrained offsets from 0, and `_moved` maps them into each range.
+    def values(offsets: dict[str, Any]) -> dict[str, Any]:
+        return {name: _moved(start[name], offsets[name], default) for name in start}
 
-    def mean_loss(free: dict[str, Any], keys: jax.Array) -> jax.Array:
-        losses = jax.vmap(lambda key: loss(_rebuilt(method, values(free)), key))(keys)
+    def mean_loss(offsets: dict[str, Any], keys: jax.Array) -> jax.Array:
+        losses = jax.vmap(lambda key: loss(_rebuilt(method, values(offsets)), key))(keys)
         if jnp.shape(losses) != (batch,) or jnp.iscomplexobj(losses):
             raise ValueError(f"loss must return one real number, got shape {jnp.shape(losses)[1:]}")
         return jnp.mean(losses).astype(float)
 
     @jax.jit
-    def descend(free: Any, memory: Any, scale: jax.Array, number: int) -> Any:
+    def descend(offsets: Any, optimizer_state: Any, scale: jax.Array, number: int) -> Any:
         keys = jax.random.split(jax.random.fold_in(key, number), batch)
-        value, slope = jax.value_and_grad(mean_loss)(free, keys)
-        finite = jnp.isfinite(jnp.concatenate([a.ravel() for a in jax.tree.leaves(slope)])).all()
-        felt = {
-            k: jnp.any(jnp.array([a.any() for a in jax.tree.leaves(v)])) for k, v in slope.items()
+        value, gradient = jax.value_and_grad(mean_loss)(offsets, keys)
+        finite = jnp.isfinite(jnp.concatenate([a.ravel() for a in jax.tree.leaves(gradient)])).all()
+        nonzero = {
+            k: jnp.any(jnp.array([a.any() for a in jax.tree.leaves(v)]))
+            for k, v in gradient.items()
         }
-        if default:
+        if default:  # relative to the first loss, or the squares in Adam could underflow
             scale = jnp.where((number == 0) & (value != 0), abs(value), scale)
-            slope = jax.tree.map(lambda a: a / scale, slope)
+            gradient = jax.tree.map(lambda a: a / scale, gradient)
         with numpy_rules():  # optax mixes its integer counts with floats
-            change, memory = optimizer.update(
-                slope, memory, free, value=value, grad=slope, value_fn=lambda f: mean_loss(f, keys)
+            change, optimizer_state = optimizer.update(
+                gradient,
+                optimizer_state,
+                offsets,
+                value=value,
+                grad=gradient,
+                value_fn=lambda f: mean_loss(f, keys),
             )
-        return optax.apply_updates(free, change), memory, scale, value, finite, felt
+        return optax.apply_updates(offsets, change), optimizer_state, scale, value, finite, nonzero
 
-    def result(free: dict[str, Any]) -> Tuned:
-        learned = {name: v for name, v in values(free).items() if name not in idle}
+    def result(offsets: dict[str, Any]) -> Tuned:
+        learned = {name: v for name, v in values(offsets).items() if name not in idle}
         plain = {k: v.item() if getattr(v, "shape", None) == () else v for k, v in learned.items()}
         return _rebuilt(method, plain)
 
-    begun, idle = {name: each.value for name, each in start.items()}, set(start)
-    sound = free = jax.tree.map(lambda leaf: jnp.zeros(jnp.shape(leaf), float), begun)
-    memory, scale = optimizer.init(free), jnp.ones((), float)
+    initial, idle = {name: each.value for name, each in start.items()}, set(start)
+    last_finite = offsets = jax.tree.map(lambda leaf: jnp.zeros(jnp.shape(leaf), float), initial)
+    optimizer_state, scale = optimizer.init(offsets), jnp.ones((), float)
     losses: list[float] = []
     with reporter(progress, "tune") as report:
         for number in range(steps):
-            following, memory, scale, value, finite, felt = descend(free, memory, scale, number)
+            updated, optimizer_state, scale, value, finite, nonzero = descend(
+                offsets, optimizer_state, scale, number
+            )
             if not np.isfinite(value):
-                raise _failure(f"the loss is {value}", number, result(sound), losses)
+                raise _failure(f"the loss is {value}", number, result(last_finite), losses)
             if not finite:
-                raise _failure("the gradient of the loss", number, result(sound), losses)
-            sound, free = free, following
-            idle -= {name for name in idle if felt[name]}
+                raise _failure("the gradient of the loss", number, result(last_finite), losses)
+            last_finite, offsets = offsets, updated
+            idle -= {name for name in idle if nonzero[name]}
             losses.append(float(value))
             report((number + 1) / steps)
-    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(values(free))):
-        raise _failure("a parameter", steps, result(sound), losses)
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(values(offsets))):
+        raise _failure("a parameter", steps, result(last_finite), losses)
     for name in sorted(idle):
         _warn_idle(name, start[name])
-    return result(free), jnp.array(losses)
+    return result(offsets), jnp.array(losses)
 
 
 def _is_method(node: Tree) -> bool:
@@ -144,11 +153,8 @@ def _in_tree(tree: Tree, names: list[str] | None) -> dict[str, Parameter]:
         place = ".".join(path) or "the parameter"
         if _is_method(node):
             check_run(node)
-            own = {
-                name
-                for each in parameters(node)
-                for name in (each.path[-1], ".".join(each.path[-2:]))
-            }
+            paths = [each.path for each in parameters(node)]
+            own = {".".join(path[-length:]) for path in paths for length in (1, 2)}
             for name in own.intersection(names or ["rho"]):
                 start[f"{place}:{name}"] = find(node, name, "params")
                 used.add(name)
@@ -210,28 +216,29 @@ def _start(method: Tree, params: Sequence[str]) -> dict[str, Parameter]:
     return start
 
 
-def _moved(parameter: Parameter, free: Tree, default: bool) -> Tree:
-    """A parameter, from the unconstrained distance that the optimiser has covered."""
+def _moved(parameter: Parameter, offsets: Tree, default: bool) -> Tree:
+    """A parameter at an unconstrained offset from its start. `default`: the optimiser is ours."""
     low, high = checks.ends(parameter.interval or "(-inf, inf)")
 
-    def moved(start: jax.Array, free: jax.Array) -> jax.Array:
+    def moved(start: jax.Array, offsets: jax.Array) -> jax.Array:
         if parameter.path[-2:] == ("method", "c") and default:
-            # The loss feels c^k, so log c matters on the scale 1/k, and k is not known here.
-            place = jnp.arcsinh(jnp.log(start) / _GROWTH_UNIT) + free
+            # After k steps rho has grown by c^k, so log c matters on the scale 1/k. As k is not
+            # known here, log c moves on a log scale of its own, on either side of 0.
+            place = jnp.arcsinh(jnp.log(start) / _GROWTH_UNIT) + offsets
             return jnp.exp(_GROWTH_UNIT * jnp.sinh(place))
         if np.isfinite([low, high]).all():
             inside = jnp.clip((start - low) / (high - low), 0.01, 0.99)
-            return low + (high - low) * jax.nn.sigmoid(jax.scipy.special.logit(inside) + free)
+            return low + (high - low) * jax.nn.sigmoid(jax.scipy.special.logit(inside) + offsets)
         if np.isinf([low, high]).all():
-            # Adam's first steps have a fixed length. These are a tenth of the start, and can grow.
+            # Adam's steps ignore the parameter's size, so scale the first to a tenth of the start.
             unit = jnp.where(jnp.any(start), jnp.abs(start).max(), 1) / 4
-            return start + (unit * jnp.sinh(free) if default else free)
+            return start + (unit * jnp.sinh(offsets) if default else offsets)
         end, side = (low, 1) if np.isfinite(low) else (high, -1)
-        # A lone number could never leave its end; among weights, a zero is meant to stay.
+        # A gap of 0 stays 0. That is wanted of a zero weight, but a single number must get away.
         gap = jnp.where((start == end) & (jnp.ndim(start) == 0), 0.01 * side, start - end)
-        return end + gap * jnp.exp(free)
+        return end + gap * jnp.exp(offsets)
 
-    return jax.tree.map(moved, parameter.value, free)
+    return jax.tree.map(moved, parameter.value, offsets)
 
 
 def _warn_idle(name: str, parameter: Parameter) -> None:
@@ -247,7 +254,7 @@ def _warn_idle(name: str, parameter: Parameter) -> None:
 def _failure(what: str, step: int, method: Tree, losses: list[float]) -> FloatingPointError:
     error = FloatingPointError(
         f"tune stopped at step {step} on a value that is not finite: {what}. Try a smaller "
-        "learning rate or another start; this error's .method holds the last sound parameters."
+        "learning rate or another start; this error's .method holds the last finite parameters."
     )
     error.__dict__.update(method=method, losses=jnp.array(losses))
     return error

@@ -3,7 +3,7 @@
 import dataclasses
 import difflib
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -125,35 +125,31 @@ def _spelling(name: str) -> str:
     return letters.replace("randomized", "random").replace("squares", "square")
 
 
-def _index(rows: tuple[_Row, ...]) -> tuple[dict[str, Entry], dict[str, Entry]]:
-    """The three forms of each row: by their names, and by every spelling that `find` accepts."""
-    entries, spellings = {}, {}
+def _three_forms(rows: tuple[_Row, ...]) -> Iterator[tuple[Entry, tuple[str, ...]]]:
+    """The plain, penalty and augmented entry of each row, with their synonyms."""
     for row in rows:
         options = _FAMILY_OPTIONS.get(row.family, ()) + ("tau",) * (row.rule == "greedy")
         for update, (prefix, letter) in _FORMS.items():
             short = row.abbreviation and letter + row.abbreviation
             entry = Entry(prefix + row.name, short, row.name, update, row.family, row.rule, options)
-            entries[entry.name] = entry
-            for name in (entry.name, short or entry.name, *(prefix + s for s in row.synonyms)):
-                spellings[_spelling(name)] = entry
-    return entries, spellings
+            yield entry, tuple(prefix + synonym for synonym in row.synonyms)
 
 
-def _others() -> tuple[dict[str, Entry], dict[str, Entry]]:
-    entries, spellings = _index(_OTHER_ROWS)
-    for name, update, options, synonyms in _UPDATES:
-        entries[name] = Entry(name, None, name, update, "rows", "uniform", options)
-        spellings |= {_spelling(each): entries[name] for each in (name, *synonyms)}
-    return entries, spellings
+_PAPERS = dict(_three_forms(_ROWS))
+_OTHERS = dict(_three_forms(_OTHER_ROWS)) | {
+    Entry(name, None, name, update, "rows", "uniform", options): synonyms
+    for name, update, options, synonyms in _UPDATES
+}
+_SPELLINGS = {
+    _spelling(name): entry
+    for entry, synonyms in (_PAPERS | _OTHERS).items()
+    for name in (entry.name, entry.abbreviation or entry.name, *synonyms)
+}
 
-
-(_ENTRIES, _PAPERS), (_OTHERS, _MORE) = _index(_ROWS), _others()
-_SPELLINGS = _PAPERS | _MORE
-
-ENTRIES: Mapping[str, Entry] = MappingProxyType(_ENTRIES)
+ENTRIES: Mapping[str, Entry] = MappingProxyType({entry.name: entry for entry in _PAPERS})
 """Every method of the paper, by its name."""
 
-OTHERS: Mapping[str, Entry] = MappingProxyType(_OTHERS)
+OTHERS: Mapping[str, Entry] = MappingProxyType({entry.name: entry for entry in _OTHERS})
 """The methods from other work, by their names. `find` and `build` know them too."""
 
 

@@ -21,7 +21,7 @@ _Metric = Callable[[System, State], Any]
 
 class _Error(PyTree):
     x_star: jax.Array
-    # None stands for False, since a checkpoint knows a metric by its other fields.
+    # None stands for False. A checkpoint ignores a field that is None, so older ones still match.
     relative: bool | None = static(default=None)
     euclidean: bool | None = static(default=None)
 

@@ -101,7 +101,7 @@ def numbers(name: str, value: Any) -> Any:
 
 
 def unframed(A: Any, b: Any) -> tuple[Any, Any]:
-    """Returns A and b, with a data frame turned into an array once and for all."""
+    """Returns A and b, with any data frame as an array, and warns if their row labels disagree."""
     if frames.are_shuffled(A, b):
         warn(
             "b has the row labels of A in another order, but rows are matched by position; "

@@ -17,7 +17,7 @@ Result = TypeVar("Result")
 
 @contextlib.contextmanager
 def numpy_rules() -> Iterator[None]:
-    """NumPy's promotion, and NaN as the mark of an unknown, for code that also runs in NumPy."""
+    """Allows mixed types, mixed ranks and NaN as NumPy does, whatever JAX's strict flags say."""
     promotion = jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow")
     with promotion[0], promotion[1], jax.debug_nans(False):
         yield
@@ -26,7 +26,8 @@ def numpy_rules() -> Iterator[None]:
 def entry(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Runs a public function under `own_settings`, with the axes of any mesh automatic.
 
-    Inside `shard_map`, its methods, systems, states and traced arguments all get one type.
+    Inside `shard_map`, its methods, systems, states and traced arguments are all marked as varying
+    over the same axes, since the carry of a loop cannot start to vary midway.
     """
 
     def alike(*given: Any, **named: Any) -> Result:

@@ -24,7 +24,7 @@ def to_array(name: str, frame: Any) -> np.ndarray:
     else:
         parts = list(array.reshape(len(array), -1).T)
     columns = [_column(name, frame, *pair) for pair in zip(labels, parts, strict=True)]
-    # Integers set no precision.
+    # The columns of floats decide the precision, so integers do not widen float32.
     inexact = [column.dtype for column in columns if column.dtype.kind in "fc"]
     dtype = np.result_type(*inexact) if inexact else np.dtype(int)
     return np.stack(columns, -1, dtype=dtype).reshape(array.shape)

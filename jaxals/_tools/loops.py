@@ -1,5 +1,7 @@
-"""Loops whose length may be traced, so that one compiled program serves every length."""
+"""Two variants of `lax.scan`: one of a traced length, and one that stores few carries."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import TypeAlias, TypeVar
 
@@ -8,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxals._backend.in_place import at, put
+from jaxals._backend.meshes import varying
 
 Carry = TypeVar("Carry")
 X = TypeVar("X")
@@ -18,9 +21,10 @@ Count: TypeAlias = jax.Array | None  # how many leading items to use, as an int3
 def scan(
     body: Callable[[Carry, X], tuple[Carry, Y]], carry: Carry, xs: X, count: Count = None
 ) -> tuple[Carry, Y]:
-    """`lax.scan` over the first `count` items, and always over a lone one. Other outputs are zero.
+    """`lax.scan` over the first `count` items, so that one program serves every length.
 
-    Reverse mode can pass through it only without a count.
+    The outputs past `count` are zero, but if there is only one item it is taken whatever the count.
+    Reverse mode can pass through the loop only without a count.
     """
     length = len(jax.tree.leaves(xs)[0])
     if length == 1:
@@ -42,3 +46,19 @@ def scan(
 def parts(count: Count, size: int) -> Count:
     """How many parts of `size` it takes to hold `count`."""
     return None if count is None else lax.div(count + (size - 1), jnp.int32(size))
+
+
+def checkpointed_scan(body: Callable[[Carry, X], tuple[Carry, Y]], carry: Carry, xs: X) -> Y:
+    """The outputs of `lax.scan`, for scalar items and outputs, and a carry too large to store.
+
+    The loop is nested up to three deep, and reverse mode stores the carries of one pass of each.
+    """
+    count = len(jax.tree.leaves(xs)[0])
+    depth = 1 if count <= 64 else 2 if count <= 1024 else 3
+    inside = [math.ceil(count ** (1 / depth))] * (depth - 1)
+    padded = jax.tree.map(
+        lambda a: jnp.pad(a, (0, -count % math.prod(inside)), mode="edge").reshape(-1, *inside), xs
+    )
+    for _ in range(depth):
+        body = functools.partial(lax.scan, jax.checkpoint(body, prevent_cse=False))
+    return jax.tree.map(lambda a: a.ravel()[:count], body(varying(carry, xs), padded)[1])

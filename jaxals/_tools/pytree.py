@@ -1,6 +1,7 @@
 """Frozen dataclasses that are pytrees."""
 
 import dataclasses
+import itertools
 import operator
 import re
 from collections.abc import Callable
@@ -54,7 +55,7 @@ def _register(cls: Any) -> None:
     traced = [field.name for field in fields if field.name not in fixed]
     keys, names = [jax.tree_util.GetAttrKey(name) for name in traced], fixed + traced
 
-    # `attrgetter` is quick, and returns a tuple if it has two names or more.
+    # `attrgetter` is quick, but returns a tuple only for two names or more; hence the two spares.
     read, count = operator.attrgetter(*names, "__class__", "__class__"), len(fixed)
 
     def flatten(node: Tree) -> tuple[tuple[Tree, ...], tuple[Any, ...]]:
@@ -73,13 +74,9 @@ def _register(cls: Any) -> None:
 
 def children(node: Tree) -> dict[str | int, Tree]:
     """What lies directly below a node, by field name, key or position. A leaf has nothing."""
-    seen: list[None] = []
-
-    def below(_: Tree) -> bool:
-        seen.append(None)
-        return len(seen) > 1
-
-    return {label(path[0]): v for path, v in jax.tree.leaves_with_path(node, below) if path}
+    visits = itertools.count()  # every node but the first counts as a leaf
+    below = jax.tree.leaves_with_path(node, lambda _: next(visits) > 0)
+    return {label(path[0]): child for path, child in below if path}
 
 
 def label(entry: Any) -> str | int:

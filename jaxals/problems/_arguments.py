@@ -1,7 +1,5 @@
 """Checks and conversions of the arguments that the generators share."""
 
-import math
-import numbers
 import os
 from typing import Any, Literal
 
@@ -46,7 +44,7 @@ Stream = np.random.Generator | _KeyedStream
 
 
 def stream(seed: Seed, purpose: Literal["matrix", "solution", "noise", "target"]) -> Stream:
-    """A generator independent of the other purposes', and of what else draws from the seed."""
+    """A generator for one purpose, independent of the others and of a run with the same seed."""
     place = _STREAMS.index(purpose)
     if is_key(seed) or (getattr(seed, "dtype", None) == np.uint32 and np.shape(seed) == (2,)):
         # A sweep folds small numbers into its key, so these count down from the top.
@@ -63,27 +61,13 @@ def library(*arrays: Any) -> Any:
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
-def number(name: str, value: Any, least: float = 0.0) -> Any:
-    """The argument as a finite float, no smaller than `least`. A traced one cannot be checked."""
-    if is_traced(value) and jnp.ndim(value) == 0:
-        return value
-    real = isinstance(value, numbers.Real) or np.asarray(value).dtype.kind in "iuf"
-    if np.ndim(value) or not real:
-        raise TypeError(f"{name} must be a real number, found {value!r}.")
-    if not least <= value < math.inf:
-        raise ValueError(f"{name} must be finite and at least {least:g}, found {value}.")
-    return float(value)
-
-
 def finite(name: str, values: Any, *, allow_complex: bool = False) -> Any:
     """The argument as a finite array in double precision."""
-    array = checks.as_array(name, values)
+    array = checks.numbers(name, values)
     array = array if is_traced(array) else np.asarray(array)
-    if array.dtype.kind not in ("biufc" if allow_complex else "biuf"):
-        wanted = "numbers" if allow_complex else "real numbers"
-        raise TypeError(f"{name} must be an array of {wanted}, found dtype {array.dtype}.")
-    if not is_traced(array) and not np.isfinite(array).all():
-        raise ValueError(f"{name} holds NaN or infinity. Remove or replace those entries.")
+    if array.dtype.kind == "c" and not allow_complex:
+        raise TypeError(f"{name} must be an array of real numbers, found dtype {array.dtype}.")
+    checks.magnitude(name, array)
     return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import DTypeLike
 
-from jaxals._tools.checks import integer
-from jaxals.problems._arguments import Seed, inexact, library, number, require_memory, stream
+from jaxals._tools.checks import integer, scalar
+from jaxals.problems._arguments import Seed, inexact, library, require_memory, stream
 from jaxals.problems._problem import Problem, cast
 
 _BLOCK_ENTRIES = 2**17  # a block of rows stays in cache
@@ -36,8 +36,8 @@ def kernel(
         dtype: Of the result, by default JAX's default float.
     """
     n, dimension, dtype = integer("n", n), integer("dimension", dimension), inexact(dtype)
-    ridge, noise = number("ridge", ridge), number("noise", noise)
-    bandwidth = number("bandwidth", bandwidth, 1e-100)
+    ridge, noise = scalar("ridge", ridge, "[0, inf)"), scalar("noise", noise, "[0, inf)")
+    bandwidth = scalar("bandwidth", bandwidth, "[1e-100, inf)")
     require_memory(f"n = {n}, dimension = {dimension}", n * (dtype.itemsize * n + 8 * dimension))
     points = stream(seed, "matrix").uniform(-1, 1, (n, dimension))
 

@@ -8,7 +8,8 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 
 from jaxals._backend.tracing import is_traced
-from jaxals.problems._arguments import Seed, Stream, finite, inexact, library, number, stream
+from jaxals._tools.checks import scalar
+from jaxals.problems._arguments import Seed, Stream, finite, inexact, library, stream
 
 Vector: TypeAlias = np.ndarray | Any  # JAX's, if the seed was a key
 
@@ -59,7 +60,7 @@ def noisy(problem: Problem, level: float, *, seed: Seed = 0) -> Problem:
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem(A, b, x), found {type(problem).__name__}.")
-    level = number("level", level)
+    level = scalar("level", level, "[0, inf)")
     b = finite("problem.b", problem.b, allow_complex=True)
     e = _normal(stream(seed, "noise"), b.shape, b.dtype)
     norm = library(b, e).linalg.norm

@@ -5,14 +5,13 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from jaxals._backend.tracing import is_traced
-from jaxals._tools.checks import integer
+from jaxals._tools.checks import integer, scalar
 from jaxals.problems._arguments import (
     Seed,
     Stream,
     finite,
     inexact,
     library,
-    number,
     require_memory,
     stream,
 )
@@ -34,9 +33,7 @@ def coherent(
     and g_i is standard normal. The cosine between two rows is about `coherence`, in [0, 1].
     """
     m, n = _shape(m, n, copies=2)
-    coherence = number("coherence", coherence)
-    if not is_traced(coherence) and coherence > 1:
-        raise ValueError(f"coherence is a cosine and must be at most 1, found {coherence}.")
+    coherence = scalar("coherence", coherence, "[0, 1]")
     rng, sqrt = stream(seed, "matrix"), library(coherence).sqrt
     A = sqrt(1 - coherence) * rng.standard_normal((m, n))
     A += sqrt(coherence) * rng.choice([-1.0, 1.0], n)
@@ -74,7 +71,7 @@ def positive_definite(
     """
     n = integer("n", n)
     require_memory(f"n = {n}", 5 * 8 * n * n)
-    condition, dtype = number("condition", condition, 1), inexact(dtype)
+    condition, dtype = scalar("condition", condition, "[1, inf)"), inexact(dtype)
     limit = 0.1 / float(np.finfo(dtype).eps)
     if not is_traced(condition) and condition > limit:
         raise ValueError(

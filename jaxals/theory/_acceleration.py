@@ -29,21 +29,18 @@ def acceleration(
     E, and nu the largest of E^-1/2 E[Zb E^+ Zb] E^-1/2 (Gower, Hanzely, Richtarik and Stich, 2018).
     The limits, the cost, `key` and `samples` are those of `constants`.
     """
-    method = ps(rho, sampler=sampler)
-    count, d = _coverage.checked(method, system, samples), _coverage.first_d(method, system)
-    return _constants(system, _coverage.distribution(method, system, d, key, count), d)
+    draws = _coverage.distribution(ps(rho, sampler=sampler), system, key, samples)
+    return _constants(system, draws)
 
 
 @jax.jit
-def _constants(
-    system: System, draws: _coverage.Distribution, d: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+def _constants(system: System, draws: _coverage.Distribution) -> tuple[jax.Array, jax.Array]:
     R, D, _, gram, _ = _linear.frame(system).whitened(_linear.stack(system, draws.indices))
-    HR = jax.vmap(lambda gram, R: _linear.multipliers(system, gram, d, R))(gram, R)
+    HR = _linear.times_H(system, gram, draws.d, R)
     values, V = jnp.linalg.eigh(_linear.weighed_sum(draws.weights, D, HR))
-    real = values > cutoff(system.A) * values[-1]
-    root = V * jnp.where(real, jnp.where(real, values, 1) ** -0.5, 0).astype(V.dtype)[None, :]
+    nonzero = values > cutoff(system.A) * values[-1]
+    root = V * jnp.where(nonzero, jnp.where(nonzero, values, 1) ** -0.5, 0).astype(V.dtype)[None, :]
     D, HR = adjoint(root) @ D, HR @ root
     second = _linear.weighed_sum(draws.weights, D, HR @ D @ HR)
-    mu = jnp.minimum(values[jnp.argmax(real)], 1)
+    mu = jnp.minimum(values[jnp.argmax(nonzero)], 1)
     return mu, jnp.maximum(jnp.linalg.eigvalsh(second)[-1], mu)

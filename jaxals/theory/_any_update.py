@@ -4,7 +4,6 @@ The state s lists the real numbers of x, z and the memory, less those of a run t
 and ends in a 1. Sketch i gives s+ = T_i s, so X = E[s s'] obeys X+ = sum p_i T_i X T_i'.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -16,6 +15,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxals._backend.tracing import is_traced
 from jaxals._tools.arithmetic import inner
+from jaxals._tools.loops import checkpointed_scan
 from jaxals._tools.pytree import Tree
 from jaxals.methods import _rho
 from jaxals.methods._kept import refreshed
@@ -61,10 +61,8 @@ class _Chart(NamedTuple):
         method, system, d = self.method, self.system, _rho.reciprocal(clock.rho)
 
         def step(s: jax.Array, index: jax.Array, key: jax.Array) -> jax.Array:
-            stepper, plan = (
-                stepper_of(method, system, key),
-                Plan(clock, d, index, prepare(system, index, d)),
-            )
+            stepper = stepper_of(method, system, key)
+            plan = Plan(clock, d, index, prepare(system, index, d))
             return self.of(stepper.state(stepper.step(Iterate.of(self.state(s)), plan)[0], clock))
 
         zero, key = self.of(self.origin), self.origin.key
@@ -92,6 +90,7 @@ class _Chart(NamedTuple):
         return jax.hessian(half)(self.of(self.origin))
 
     def _free(self, state: State) -> Tree:
+        """x, z and the memory, without the parts that follow from x."""
         kept = ("kept", "kept_velocity", "age") if self.system.keeps_vector else ()
         return state.x, state.z, {k: v for k, v in state.memory.items() if k not in kept}
 
@@ -112,16 +111,16 @@ def _chart(method: Method, system: System, x_star: jax.Array) -> _Chart:
 
 
 def expected_error(
-    method: Method, system: System, state: State, x_star: jax.Array, steps: int, scan: Tree
+    method: Method, system: System, state: State, x_star: jax.Array, steps: int
 ) -> jax.Array:
-    """The mean squared errors, by the given kind of scan. They are NaN if traced and not linear."""
-    errors, linear = _errors(_chart(method, system, x_star), state, steps, scan)
+    """The mean squared errors. If the step is not linear, they are NaN under a trace."""
+    errors, linear = _errors(_chart(method, system, x_star), state, steps)
     _coverage.require(linear, _NOT_LINEAR)
     return jnp.where(linear, jnp.maximum(errors, 0), jnp.nan)
 
 
-@jax.jit(static_argnames=("steps", "scan"))
-def _errors(chart: _Chart, state: State, steps: int, scan: Callable[..., Tree]) -> Tree:
+@jax.jit(static_argnames="steps")
+def _errors(chart: _Chart, state: State, steps: int) -> Tree:
     s, W = jnp.append(chart.of(state), 1), chart.error_form()
 
     def advance(X: jax.Array, clock: Clock) -> Tree:
@@ -129,9 +128,8 @@ def _errors(chart: _Chart, state: State, steps: int, scan: Callable[..., Tree]) 
         after = jnp.einsum("qab,qcb->ac", weights[:, None, None] * T @ X, T)
         return (after + after.T) / 2, (jnp.sum(W * X[:-1, :-1]), linear)
 
-    errors, linear = scan(
-        advance, jnp.outer(s, s), clocks(chart.method, chart.system, state, steps)
-    )
+    times = clocks(chart.method, chart.system, state, steps)
+    errors, linear = checkpointed_scan(advance, jnp.outer(s, s), times)
     return errors, linear.all()
 
 
@@ -163,6 +161,7 @@ def exact_rate(method: Method, system: System, x_star: jax.Array) -> jax.Array:
 
 @jax.jit
 def _parts(chart: _Chart) -> Tree:
+    """The maps of the first step, those of a late one, W, and columns that span all the starts."""
     method, system, origin = chart
     now, dtype = Clock(origin.rho, origin.count, origin.laps), origin.x.dtype
     B = tabulated(system.apply_B, len(origin.x), dtype)

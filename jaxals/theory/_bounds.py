@@ -103,7 +103,7 @@ def _covered(
     _coverage.require(method.c >= 1, f"method has c < 1, a falling penalty, {instead}")
     steady = (method.c == 1) | (not method.sampler.follows_rho)
     _coverage.require(steady, f"method has c > 1 and probabilities that follow rho, {instead}")
-    draws = _coverage.distribution(method, system, _coverage.first_d(method, system), key, samples)
+    draws = _coverage.distribution(method, system, key, samples)
     x_star = solution(system, x0)
     consistent, V0 = _start(system, draws, x_star, jnp.zeros_like(x_star) if x0 is None else x0)
     _coverage.require(consistent, f"system is inconsistent: Ax = b has no solution, {instead}")

@@ -71,18 +71,18 @@ def constants(method: Method, system: System, *, key: Any = None, samples: int =
     gets estimates. The cost is O(qpn^2 + mn^2 + n^3). The theorems have no relaxation: one other
     than 1 is refused, or makes the rates infinite if it is traced.
     """
-    count, d = _coverage.checked(method, system, samples), _coverage.first_d(method, system)
+    draws = _coverage.distribution(method, system, key, samples)
     plain, greedy = method.relaxation == 1, _coverage.is_greedy(method)
     _coverage.require(
         plain,
         "method has a relaxation, which the theorems do not cover; use theory.exact_rate or "
         "theory.expected_error",
     )
-    found = _spectra(system, _coverage.distribution(method, system, d, key, count), d)
+    found = _spectra(system, draws)
     mu = jnp.minimum(found.mu_min, found.mu_dual)
     gap = sharp = mu if _coverage.has(method, "z") else found.mu_min
     if _coverage.has(method, "rho") and not (_coverage.has(method, "z") or greedy):
-        gap, sharp = gap + d * found.mu0, found.sharp
+        gap, sharp = gap + draws.d * found.mu0, found.sharp
     rate, sharp_rate = (jnp.where(plain, jnp.maximum(1 - g, 0), jnp.inf) for g in (gap, sharp))
     convenient = isinstance(method.sampler, Convenient) or (
         isinstance(method.sampler, SquaredNorm) and not _coverage.has(method, "rho")
@@ -110,11 +110,13 @@ def assumptions(
     Each has two parts: the sketches see all of A, Null(E[Z]) = Null(A); and E[W] is positive
     definite. The arguments are those of `constants`. It cannot be traced.
     """
-    count, d = _coverage.checked(method, system, samples), _coverage.first_d(method, system)
-    methods = [method] if system.q is None else [method, method.replace(sampler=uniform())]
+    distributions = [_coverage.distribution(method, system, key, samples)]
+    if system.q is not None:
+        alike = method.replace(sampler=uniform())
+        distributions.append(_coverage.distribution(alike, system, key, samples))
     verdicts, failures = [], []
-    for number, each in enumerate(methods, 1):
-        found = _spectra(system, _coverage.distribution(each, system, d, key, count), d)
+    for number, draws in enumerate(distributions, 1):
+        found = _spectra(system, draws)
         if is_traced(found):
             raise TypeError("theory.assumptions returns words; call it outside jit, vmap and grad")
         Z, W = ("E[Z]", "E[W]") if number == 1 else ("the sum of all Z", "the sum of all W")
@@ -145,13 +147,11 @@ class _Spectra(NamedTuple):
 
 
 @jax.jit
-def _spectra(system: System, draws: _coverage.Distribution, d: jax.Array) -> _Spectra:
-    frame, weights = _linear.frame(system), draws.weights
+def _spectra(system: System, draws: _coverage.Distribution) -> _Spectra:
+    frame, weights, d = _linear.frame(system), draws.weights, draws.d
     R, D, M, gram, _ = frame.whitened(_linear.stack(system, draws.indices))
     G = jnp.eye(system.p, dtype=M.dtype) if system.G is None else system.G
-    times_H = functools.partial(
-        jax.vmap(lambda *a: _linear.multipliers(system, a[0], d, a[1])), gram
-    )
+    times_H = functools.partial(_linear.times_H, system, gram, d)
     rounding = cutoff(system.A)
 
     def values(mean: jax.Array) -> jax.Array:
@@ -159,7 +159,7 @@ def _spectra(system: System, draws: _coverage.Distribution, d: jax.Array) -> _Sp
         return jnp.where(found > rounding * found[-1], found, 0)
 
     def least_on_range(mean: jax.Array) -> jax.Array:
-        # The mean eigenvalue on the range is no less than the least, and is on the same scale.
+        # Off the range the eigenvalues are 0. Raising them to twice the mean hides them.
         filling = jnp.trace(mean) / jnp.maximum(jnp.trace(frame.P).real, 1).astype(mean.dtype)
         return values(mean + 2 * filling * (jnp.eye(len(mean), dtype=mean.dtype) - frame.P))[0]
 

@@ -112,19 +112,27 @@ def chances(method: Method, system: System, d: jax.Array) -> jax.Array:
 
 
 class Distribution(NamedTuple):
-    """Indices of sketches, with their probabilities."""
+    """What a mean runs over: indices of sketches, with their probabilities at d = 1/rho."""
 
     indices: Any
     weights: jax.Array
+    d: jax.Array
 
 
 def distribution(
-    method: Method, system: System, d: jax.Array, key: Any, samples: int
+    method: Method, system: System, key: Any, samples: int, *, dense: bool = True
 ) -> Distribution:
-    """Every sketch of a finite family, or `samples` draws from an endless one."""
+    """Every sketch of a finite family, or `samples` draws from an endless one, at the first rho.
+
+    It first checks the arguments and, if the caller will form `dense` matrices, their size.
+    """
+    check(method, system)
+    samples, d = checks.integer("samples", samples, least=2), first_d(method, system)
+    if dense:
+        check_size(system, system.q or samples)
     if system.q is not None:
         method = method.replace(sampler=uniform()) if is_greedy(method) else method
-        return Distribution(jnp.arange(system.q, dtype=jnp.int32), chances(method, system, d))
+        return Distribution(jnp.arange(system.q, dtype=jnp.int32), chances(method, system, d), d)
     if not isinstance(method.sampler, type(uniform())):
         raise ValueError(
             f"sampler {type(method.sampler).__name__} has no known distribution on a family that "
@@ -136,13 +144,4 @@ def distribution(
             "means are estimated; pass key=jax.random.key(0)"
         )
     keys = jax.random.split(checks.key(key), samples)
-    return Distribution(jax.vmap(system.draw)(keys), jnp.full(samples, 1 / samples, d.dtype))
-
-
-def checked(method: Method, system: System, samples: Any, *, dense: bool = True) -> int:
-    """Runs the checks that every mean needs, and returns the number of its terms."""
-    check(method, system)
-    samples = checks.integer("samples", samples, least=2)
-    if dense:
-        check_size(system, system.q or samples)
-    return system.q or samples
+    return Distribution(jax.vmap(system.draw)(keys), jnp.full(samples, 1 / samples, d.dtype), d)

@@ -86,14 +86,13 @@ def expectations(
     which Lemmas 10 and 11 use. A family that draws fresh sketches needs `key`, and gets the mean
     of `samples` draws.
     """
-    count, d = _coverage.checked(method, system, samples), _coverage.first_d(method, system)
-    return _expectations(system, _coverage.distribution(method, system, d, key, count), d)
+    return _expectations(system, _coverage.distribution(method, system, key, samples))
 
 
 @jax.jit
-def _expectations(system: System, draws: _coverage.Distribution, d: jax.Array) -> Expectations:
+def _expectations(system: System, draws: _coverage.Distribution) -> Expectations:
     left, right, Ws = lax.map(
-        lambda i: _factors(system, _linear.parts(system, i), d), draws.indices
+        lambda i: _factors(system, _linear.parts(system, i), draws.d), draws.indices
     )
     Z = _linear.weighed_sum(draws.weights, left, right)
     W = jnp.tensordot(draws.weights.astype(Ws.dtype), Ws, 1)
@@ -118,8 +117,8 @@ def loss(method: Method, system: System, index: Any, x: Any, z: Any = None) -> j
     _coverage.check(method, system)
     one = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], _index(system, index))
     d = _coverage.first_d(method, system)
-    draws = _coverage.Distribution(one, jnp.ones(1, d.dtype))
-    return _mean_loss(system, draws, d, *_iterate(system, x, z))
+    draws = _coverage.Distribution(one, jnp.ones(1, d.dtype), d)
+    return _mean_loss(system, draws, *_iterate(system, x, z))
 
 
 @entry
@@ -130,21 +129,19 @@ def objective(
 
     The mean is that of `expectations`, but no n x n matrix is formed, so any size will do.
     """
-    count = _coverage.checked(method, system, samples, dense=False)
-    d = _coverage.first_d(method, system)
-    draws = _coverage.distribution(method, system, d, key, count)
-    return _mean_loss(system, draws, d, *_iterate(system, x, z))
+    draws = _coverage.distribution(method, system, key, samples, dense=False)
+    return _mean_loss(system, draws, *_iterate(system, x, z))
 
 
 @jax.jit
 def _mean_loss(
-    system: System, draws: _coverage.Distribution, d: jax.Array, x: jax.Array, z: jax.Array | None
+    system: System, draws: _coverage.Distribution, x: jax.Array, z: jax.Array | None
 ) -> jax.Array:
     point = _linear.point(system, x)
 
     def one(index: Any) -> jax.Array:
         sketch = system.select(index)
-        problem = system.small_problem(system.stored_gram(index, sketch), d)
+        problem = system.small_problem(system.stored_gram(index, sketch), draws.d)
         return system.sketched_loss(problem, system.residual(sketch, point), z)
 
     return draws.weights @ lax.map(jax.checkpoint(one), draws.indices)

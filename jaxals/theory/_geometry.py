@@ -1,4 +1,4 @@
-"""What the theory reads off a system's B."""
+"""A system's B as a matrix, and the small tools that all of the theory shares."""
 
 from typing import Any
 

@@ -34,7 +34,7 @@ class Parts(NamedTuple):
 
 
 def point(system: System, x: jax.Array) -> Any:
-    """x as its family takes it."""
+    """x as `residual` and `move` take it: with the vector that some families keep beside x."""
     kept = system.kept_at(x)
     return x if kept is None else (x, kept)
 
@@ -55,16 +55,21 @@ def parts(system: System, index: Any, x: jax.Array | None = None) -> Parts:
 
 
 def stack(system: System, indices: Any, x: jax.Array | None = None) -> Parts:
-    """Reads several sketches, in turn, since one may need as much memory as A."""
+    """Reads several sketches one after another, since each may need as much memory as A."""
     return lax.map(lambda index: parts(system, index, x), indices)
 
 
 def multipliers(
     system: System, gram: Any, d: jax.Array, r: jax.Array, z: jax.Array | None = None
 ) -> jax.Array:
-    """H(r + dGz) for each column, by the methods' own code, so with their conventions."""
+    """H(r + dGz) for each column, by the code of a step, so a singular M is treated alike."""
     problem = system.small_problem(gram, d)
     return jax.vmap(lambda r, z: problem.multiplier(problem.reachable(r), z, system.G), 1, 1)(r, z)
+
+
+def times_H(system: System, grams: Any, d: jax.Array, stacked: jax.Array) -> jax.Array:
+    """H_i times the i-th matrix of a stack."""
+    return jax.vmap(lambda gram, matrix: multipliers(system, gram, d, matrix))(grams, stacked)
 
 
 def dual_metric(system: System) -> jax.Array:

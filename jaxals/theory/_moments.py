@@ -8,20 +8,17 @@ K keeps all but w. So, with E = sum p_i U_i V_i, the moment X = E[s s'] obeys
 """
 
 import functools
-import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jaxals._backend.callback import call_on_host
-from jaxals._backend.meshes import varying
 from jaxals._backend.tracing import own_settings
 from jaxals._tools import checks
 from jaxals._tools.arithmetic import inner
 from jaxals._tools.entry import entry
+from jaxals._tools.loops import checkpointed_scan
 from jaxals.methods import _rho
 from jaxals.methods._method import Method, clocks
 from jaxals.methods._state import State
@@ -95,8 +92,7 @@ def expected_error(
     method = method.replace(average=None)
     state = method.init(system, jax.random.key(0), x0, z0)
     if not _coverage.is_papers(method):
-        x_star = solution(system, x0)
-        return _any_update.expected_error(method, system, state, x_star, steps, _checkpointed_scan)
+        return _any_update.expected_error(method, system, state, solution(system, x0), steps)
     return _expected_error(method, system, state, solution(system, x0), steps)
 
 
@@ -114,26 +110,8 @@ def _expected_error(
         return _step(method, system, frame, sketches, d)(X), inner(frame.P, X[:n, :n])
 
     d = _rho.reciprocal(clocks(method, system, state, steps).rho)
-    errors = _checkpointed_scan(advance, jnp.outer(s, s.conj()), d)
+    errors = checkpointed_scan(advance, jnp.outer(s, s.conj()), d)
     return jnp.where(errors < 0, 0, errors)
-
-
-def _checkpointed_scan(advance: Callable[..., Any], X: jax.Array, given: Any) -> Any:
-    """The outputs of a scan, in nested loops of which reverse mode stores one turn each."""
-    count = len(jax.tree.leaves(given)[0])
-    depth = 1 if count <= 64 else 2 if count <= 1024 else 3
-    inside = [math.ceil(count ** (1 / depth))] * (depth - 1)
-    padded = jax.tree.map(
-        lambda a: jnp.pad(a, (0, -count % math.prod(inside)), mode="edge").reshape(-1, *inside),
-        given,
-    )
-
-    def looped(body: Callable[..., Any]) -> Callable[..., Any]:
-        return lambda X, d: lax.scan(jax.checkpoint(body, prevent_cse=False), X, d)
-
-    for _ in range(depth):
-        advance = looped(advance)
-    return jax.tree.map(lambda a: a.ravel()[:count], advance(varying(X, given), padded)[1])
 
 
 @entry
@@ -168,13 +146,13 @@ def _exact_rate(method: Method, system: System) -> jax.Array:
     sketches = frame.whitened(_linear.stack(system, jnp.arange(system.q, dtype=jnp.int32)))
     kept, U, V, weights = _step(method, system, frame, sketches, d)
     step = _Step(kept[:-1], U[:, :-1], V[..., :-1], weights)
-    shrinking = jax.vmap(lambda gram, M: _linear.multipliers(system, gram, d, M))
-    Wb = frame.on_w(shrinking(sketches.gram, sketches.M), weights)
+    Wb = frame.on_w(_linear.times_H(system, sketches.gram, d, sketches.M), weights)
     rate = _radius(step, frame.P, Wb, d)
     return jnp.where(method.c < 1, 1, rate)
 
 
 def _leading(step: _Step, P: jax.Array, *rest: jax.Array, slopes: bool) -> Any:
+    """`_perron.leading`, on the host. The derivative of a radius needs only its eigenvectors."""
     order = len(step.kept)
     mode = jax.ShapeDtypeStruct((order, order), P.dtype)
     shapes = jax.ShapeDtypeStruct((), P.real.dtype), mode, mode

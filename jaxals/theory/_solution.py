@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from jax.scipy.linalg import solve_triangular
 from scipy.sparse.linalg import LinearOperator, cg, lsqr, splu
 
 from jaxals._backend.callback import call_on_host
@@ -49,6 +48,7 @@ def solution(system: System, x0: Any = None) -> jax.Array:
     n, dtype = system.A.shape[1], system.b.dtype
     x0 = np.zeros(n, dtype) if x0 is None else x0
     x0 = checks.vector("x0", x0, n, dtype, "one entry for each column of A")
+    # Of a user's family with its own B, only products with B are known, and no factor.
     known = is_euclidean(system) or isinstance(system, (*_B_FROM_A, AnyMetric, Formed))
     if not system.A.sparse and (is_traced((system, x0)) or not known):
         return _dense(system, x0, _root(system) if known else root_of_B(system))
@@ -69,14 +69,19 @@ def _root(system: System) -> jax.Array | None:
     return system.B.array**0.5 if system.B.factor is None else system.B.factor
 
 
+def _divided(L: Any, V: Any, trans: str) -> Any:
+    """L^-1 V, or L'^-1 V if `trans` is "C", for an L of `_root`; by SciPy if V is NumPy's."""
+    if L is None:
+        return V
+    if L.ndim == 1:
+        return (V.T / L.reshape((1,) * (V.ndim - 1) + L.shape)).T
+    linalg = scipy.linalg if isinstance(V, np.ndarray) else jax.scipy.linalg
+    return linalg.solve_triangular(L, V, trans, lower=True, check_finite=False)
+
+
 @jax.jit
 def _dense(system: System, x0: jax.Array, L: jax.Array | None) -> jax.Array:
-    def divided(V: jax.Array, trans: str) -> jax.Array:
-        if L is None:
-            return V
-        return V / L[:, None] if L.ndim == 1 else solve_triangular(L, V, trans, lower=True)
-
-    A = system.A.to_dense()
+    A, divided = system.A.to_dense(), functools.partial(_divided, L)
     inverse = divided(jnp.linalg.pinv(adjoint(divided(adjoint(A), "N")), rtol=cutoff(A)), "C")
     x = x0 + inverse @ (system.b - A @ x0)
     return x + inverse @ (system.b - A @ x)  # an explicit inverse alone leaves a large residual
@@ -113,17 +118,10 @@ def _on_host(system: System, x0: Any, known: bool) -> np.ndarray:
 
 def _least_squares(A: Any, r: np.ndarray, L: np.ndarray | None, rounding: float) -> np.ndarray:
     """The minimiser of |Ax - r| with the least |L'x|."""
-
-    def divided(V: np.ndarray, trans: str) -> np.ndarray:
-        if L is None:
-            return V
-        if L.ndim == 1:
-            return (V.T / L).T
-        return scipy.linalg.solve_triangular(L, V, trans, lower=True, check_finite=False)
-
+    divided = functools.partial(_divided, L)
     if not scipy.sparse.issparse(A):
         return divided(scipy.linalg.lstsq(adjoint(divided(adjoint(A), "N")), r, rounding)[0], "C")
-    # LSQR's stopping tests are not free of scale.
+    # LSQR's stopping tests depend on the scales of A and r, so both are scaled to 1.
     size, length, transposed = abs(A).max() or 1.0, abs(r).max() or 1.0, A.conj().T
     if L is not None:
         size /= abs(L).max()

@@ -119,7 +119,7 @@ def test_short_time_is_admitted(cli, monkeypatch):
         ("A.npy --tol nan", "--tol"),
         ("A.npy --rhs zero.npy --rhs-column 1", "no x fits b better"),
         ("zero.npy", "every entry of A is zero"),
-        ("nan.npy", "A holds NaN"),
+        ("nan.npy", "A must be finite, but it holds NaN"),
     ],
 )
 def test_bad_input(cli, arguments, words):
