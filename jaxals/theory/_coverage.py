@@ -25,27 +25,15 @@ def check(method: Any, system: Any, *, any_update: bool = False) -> None:
     """Refuses a step other than the paper's; with `any_update`, only one that cannot be linear."""
     check_run(method)
     check_system(system)
-    if has_own_step(method) or type(method).init is not Method.init:
-        reason = f"is a {type(method).__name__} with its own init or step"
-    elif method.bounds is not None:
-        reason = "has bounds, and clipping x is not linear"
-    elif method.momentum_rule == "adaptive":
-        reason = "has adaptive momentum, which is not linear"
-    elif callable(method.relaxation):
-        reason = "has a schedule of relaxation"
-    elif has_memory(method.sampler):
-        reason = "has a sampler with a memory"
-    elif any_update or is_papers(method):
-        reason = ""
-    else:
+    if reason := _beyond_any_theory(method):
+        raise ValueError(
+            f"method {reason}; the theory does not cover that, so measure it with jaxals.sweep"
+        )
+    if not (any_update or is_papers(method)):
         reason = method.update.outside_theory or "has momentum, which adds a velocity to (x, z)"
         raise ValueError(
             f"method {reason}; the theorems do not cover that, so use theory.expected_error or "
             "theory.exact_rate, or measure it with jaxals.sweep"
-        )
-    if reason:
-        raise ValueError(
-            f"method {reason}; the theory does not cover that, so measure it with jaxals.sweep"
         )
     check_fit(method, method.update, system)
     if system.kept_start() is not None:
@@ -53,6 +41,19 @@ def check(method: Any, system: Any, *, any_update: bool = False) -> None:
             f"system is {type(system).__name__}, which runs a second iteration beside x; the "
             "theory does not cover that, so measure it with jaxals.sweep"
         )
+
+
+def _beyond_any_theory(method: Method) -> str | None:
+    """Why the method's step is not one linear map for each sketch, if it is not."""
+    if has_own_step(method) or type(method).init is not Method.init:
+        return f"is a {type(method).__name__} with its own init or step"
+    if method.bounds is not None:
+        return "has bounds, and clipping x is not linear"
+    if method.momentum_rule == "adaptive":
+        return "has adaptive momentum, which is not linear"
+    if callable(method.relaxation):
+        return "has a schedule of relaxation"
+    return "has a sampler with a memory" if has_memory(method.sampler) else None
 
 
 def is_papers(method: Method) -> bool:

@@ -135,7 +135,8 @@ def test_list(cli):
     status, out, _ = cli("list")
     assert status == 0
     assert re.search(r"^augmented-sampling-kaczmarz-motzkin +ASKM +ALS +rows +greedy$", out, re.M)
-    assert all(name in out for name in [*jaxals.catalogue.ENTRIES, *jaxals.problems.NAMES])
+    names = {*jaxals.catalogue.ENTRIES, *jaxals.catalogue.OTHERS, *jaxals.problems.NAMES}
+    assert names <= set(re.findall(r"^\S+", out, re.M))  # whole names: most are parts of others
 
 
 def test_other_methods_stand_beside_the_three(cli):
@@ -153,7 +154,6 @@ def test_other_methods_stand_beside_the_three(cli):
     ]:
         status, _, err = cli(f"compare A.npy {flags}")
         assert status == 2 and words in err
-    assert all(name in cli("list")[1] for name in jaxals.catalogue.OTHERS)
 
 
 def test_help_names_every_update_of_the_catalogue():

@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -96,7 +97,7 @@ def test_reader_flags_and_reports(cli):
 
 @pytest.mark.parametrize("command", ["solve", "compare"])
 def test_every_reader_option_is_a_flag(cli, command):
-    manual = cli(f"{command} --help").out
+    manual = re.findall(r"--[\w-]+", cli(f"{command} --help").out)
     for name in set(inspect.signature(jaxals.io.load).parameters) - {"path", "report"}:
         assert f"--{name.replace('_', '-')}" in manual
 

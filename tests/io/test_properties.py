@@ -1,7 +1,7 @@
 import gzip
 import itertools
 import re
-from io import BytesIO
+from io import BufferedReader, BytesIO
 
 import numpy as np
 import pytest
@@ -13,6 +13,7 @@ from hypothesis.extra.numpy import arrays
 
 from jaxals import io
 from jaxals.io._market import _read_plain
+from jaxals.io._market_scan import count_entries
 from jaxals.io._source import Options, Source
 
 
@@ -94,6 +95,18 @@ def test_a_table_is_read_exactly_or_called_ambiguous(folder, A, marks, encoding,
 
 
 NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
+LINES = st.from_regex(re.compile(rf" ?\d+ +{NUMBER}|[-+. \t1eD]{{0,6}}", re.ASCII), fullmatch=True)
+
+
+@seeded(60)
+@given(st.lists(LINES, max_size=20))
+def test_the_scan_counts_the_lines_that_a_regular_expression_matches(lines):
+    lines = [line.encode()[:60] + b"\n" for line in lines]
+    good = [re.fullmatch(rf"\s*[+-]?\d+\s+{NUMBER}\s*".encode(), line) for line in lines]
+    for match, line in zip(good, lines, strict=True):
+        text = b"".join(each[0] for each in good if each) + line
+        expected = sum(map(bool, [*good, match])) if match or not line.strip() else None
+        assert count_entries(BufferedReader(BytesIO(text)), 1, 1) == expected
 
 
 @pytest.mark.parametrize(
