@@ -29,13 +29,7 @@ class Guard(Part):
     """Checks that the update keeps the shapes of the state, and restores its precision."""
 
     def init(self, system: System, x: jax.Array) -> dict[str, Tree]:
-        memory = self.inner.init(system, x)
-        if not isinstance(memory, dict) or not all(isinstance(name, str) for name in memory):
-            raise TypeError(
-                f"{type(self.inner).__name__}.init must return a dict from names to arrays, "
-                f"got {type(memory).__name__}"
-            )
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), memory)
+        return checked_memory(self.inner.init(system, x), f"{type(self.inner).__name__}.init")
 
     def around(self, sketch: Sketch, state: State, own: Memory) -> tuple[State, Memory]:
         after, source = self.inner.step(sketch, _Lent(**vars(state))), type(self.inner).__name__
@@ -44,13 +38,26 @@ class Guard(Part):
                 f"{source}.step must return the state, as in state.replace(x=...); "
                 f"got {type(after).__name__}"
             )
-        if new := sorted(after.memory.keys() - state.memory.keys()):
-            raise ValueError(f"{source}.step adds {new[0]!r} to the memory; start it in init")
+        memory = checked_change(state.memory, after.memory, f"{source}.step")
+        x, z = sketch._point(after.x).x, _like(f"z from {source}.step", state.z, after.z)
+        return state.replace(x=x, z=z, memory=memory), own
 
-        def checked(name: str, old: Tree, new: Tree) -> Tree:
-            what = f"{name} from {source}.step"
-            return jax.tree.map(lambda a, b: checks.like(what, b, a.shape, a.dtype), old, new)
 
-        memory = {k: checked(f"memory[{k!r}]", state.memory[k], v) for k, v in after.memory.items()}
-        x, z = sketch._point(after.x).x, checked("z", state.z, after.z)
-        return state.replace(x=x, z=z, memory=state.memory | memory), own
+def checked_memory(memory: object, source: str) -> Memory:
+    """What a user's function returned as a memory, as arrays."""
+    if not isinstance(memory, dict) or not all(isinstance(name, str) for name in memory):
+        raise TypeError(
+            f"{source} must return a dict from names to arrays, got {type(memory).__name__}"
+        )
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), memory)
+
+
+def checked_change(old: Memory, new: Memory, source: str) -> Memory:
+    """The old memory with a user's new entries, which must keep their shapes."""
+    if added := sorted(new.keys() - old.keys()):
+        raise ValueError(f"{source} adds {added[0]!r} to the memory; start it in init")
+    return old | {k: _like(f"memory[{k!r}] from {source}", old[k], v) for k, v in new.items()}
+
+
+def _like(what: str, old: Tree, new: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: checks.like(what, b, a.shape, a.dtype), old, new)

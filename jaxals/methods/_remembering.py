@@ -1,9 +1,8 @@
 """A sampler's memory, as entries of the state's whose names begin with "sampler."."""
 
 import jax
-import jax.numpy as jnp
 
-from jaxals._tools import checks
+from jaxals.methods._guard import checked_change, checked_memory
 from jaxals.methods._parts import Part
 from jaxals.methods._sketch import Sketch
 from jaxals.methods._state import Memory, State
@@ -32,25 +31,15 @@ class Remembering(Part):
         return name.startswith(_PREFIX)
 
     def start(self, system: System, x: jax.Array) -> Memory:
-        memory = self._checked(self.sampler.init(system), "init")
-        return {_PREFIX + k: jnp.asarray(v, jnp.asarray(v).dtype) for k, v in memory.items()}
+        source = f"{type(self.sampler).__name__}.init"
+        return _stored(checked_memory(self.sampler.init(system), source))
 
     def around(self, sketch: Sketch, state: State, own: Memory) -> tuple[State, Memory]:
-        old, source = recalled(own), f"{type(self.sampler).__name__}.remember"
-        new = self._checked(
-            self.sampler.remember(sketch.system, dict(old), sketch.index), "remember"
-        )
-        if added := sorted(new.keys() - old.keys()):
-            raise ValueError(f"{source} adds {added[0]!r} to the memory; start it in init")
-        for name, value in new.items():
-            what = f"memory[{name!r}] from {source}"
-            own = own | {_PREFIX + name: checks.like(what, value, old[name].shape, old[name].dtype)}
-        return self.inner.step(sketch, state), own
+        source = f"{type(self.sampler).__name__}.remember"
+        new = self.sampler.remember(sketch.system, recalled(own), sketch.index)
+        new = checked_change(recalled(own), checked_memory(new, source), source)
+        return self.inner.step(sketch, state), _stored(new)
 
-    def _checked(self, memory: object, member: str) -> Memory:
-        if not isinstance(memory, dict) or not all(isinstance(name, str) for name in memory):
-            raise TypeError(
-                f"{type(self.sampler).__name__}.{member} must return a dict from names to arrays, "
-                f"got {type(memory).__name__}"
-            )
-        return memory
+
+def _stored(memory: Memory) -> Memory:
+    return {_PREFIX + name: value for name, value in memory.items()}

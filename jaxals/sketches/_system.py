@@ -244,7 +244,7 @@ class System(PyTree, abc.ABC):
 
     @property
     def dense_rows(self) -> jax.Array | None:
-        """A as an array, if it is dense, B = I and sketch i is row i. `run` groups such steps."""
+        """A as an array, if it is dense, B = I and sketch i is row i; otherwise None."""
         return None
 
     @property
