@@ -25,6 +25,7 @@ LAYERS = [
     {"sampling"},
     {"methods"},
     {"_run", "_archive"},
+    {"_results"},
     {"_discrepancy", "_solve", "_sweep", "_tune"},
     {"_study"},
     {"io", "metrics", "nonlinear", "plot", "problems", "theory"},

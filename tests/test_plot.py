@@ -123,3 +123,68 @@ def test_importing_loads_neither_matplotlib_nor_tqdm():
 def test_refusals(result, call, words):
     with pytest.raises((ValueError, TypeError), match=words):
         call(result)
+
+
+def texts(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+@pytest.mark.parametrize("last", [1e30, 1e300, -1e300, np.inf, np.nan])
+def test_a_diverging_point_is_marked_and_leaves_the_rest_in_view(result, ax, last):
+    values = VALUES.copy()
+    values[1, 0, :, 3:] = 1e9, last
+    wild = result.replace(values=values)
+    plot.convergence(wild, ax=ax, at={"c": 1})
+    ax.figure.savefig(io.BytesIO(), dpi=40)
+    low, high = ax.get_ylim()
+    assert ax.get_yscale() == "log"
+    assert VALUES.min() / 10 < low < np.median(VALUES[::2, 0], 1).min() and 1 < high < 10
+    assert ["diverged" in text for text in texts(ax)] == [False, True, False]
+    assert ax.lines[1].get_marker() == "X" and ax.lines[1].get_markevery() == [2]
+    image = plot.parameter_map(wild, ax=Figure().subplots()).images[0]
+    assert image.get_array().mask.tolist() == [[False, True, False], [False] * 3]
+    assert image.norm.vmax < 1
+
+
+@pytest.mark.parametrize(
+    ("records", "scale"),
+    [([10, 1, 0, -100, -328], "linear"), ([1, 1e-5, 1e-10, -1e-15, -1e-15], "symlog")],
+)
+def test_negative_records_are_shown(result, ax, records, scale):
+    falling = result.replace(values=np.broadcast_to(records, VALUES.shape) * RATES[:, :, :1])
+    plot.convergence(falling, ax=ax)
+    plot.convergence(result, ax=ax)  # positive curves do not hide the earlier ones
+    low, high = ax.get_ylim()
+    assert ax.get_yscale() == scale and low < falling.values.min() < falling.values.max() < high
+    image = plot.parameter_map(falling, ax=Figure().subplots()).images[0]
+    np.testing.assert_allclose(image.get_array(), falling.values[:, :, 0, -1].T)
+    assert image.norm.vmin == falling.values.min()
+
+
+def test_records_may_underflow_or_have_gaps(result, ax):
+    values = np.broadcast_to([1, np.nan, 1e-200, 5e-324, 0], VALUES.shape)
+    plot.convergence(result.replace(values=values), ax=ax, at={"rho": 1, "c": 1})
+    assert 0 < ax.get_ylim()[0] < 1e-200 and ax.get_legend() is None
+    assert ax.lines[0].get_markevery() == [True, False, False, False, False]
+
+
+def test_curves_differ_in_label_and_dash(result, ax):
+    plot.convergence(result, ax=ax, at={"rho": 1})
+    assert texts(ax) == ["c = 1", "c = 1.0001"]
+    assert ax.lines[0].get_linestyle() != ax.lines[1].get_linestyle()
+    named = dict.fromkeys(["greedy", "SP", "cyclic", "ALS"], result.select(rho=1, c=1))
+    lines = plot.convergence(named, ax=Figure().subplots()).lines
+    assert len({line.get_linestyle() for line in lines}) == 4
+
+
+def test_a_second_call_keeps_each_label_as_it_was(result, ax):
+    one = result.select(rho=1, c=1)
+    plot.convergence({"_$a^$": one}, ax=ax)
+    plot.convergence({r"$\lambda$": one}, ax=ax, ylabel="$x^2$", math=True)
+    assert ax.lines[0].get_color() != ax.lines[1].get_color() and ax.yaxis.label.get_parse_math()
+    for box in (ax.get_legend(), plot.legend(ax)):
+        found = [(text.get_text(), text.get_parse_math()) for text in box.get_texts()]
+        assert found == [("_$a^$", False), (r"$\lambda$", True)]
+    for math in (False, True):
+        other = plot.parameter_map(result, ax=Figure().subplots(), title="$x$", math=math)
+        assert other.title.get_parse_math() == math

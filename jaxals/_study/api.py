@@ -12,11 +12,12 @@ import jax
 import numpy as np
 
 from jaxals._backend.tracing import is_traced
+from jaxals._results import SweepResult, costs, settings
+from jaxals._results.axes import checked_axes
 from jaxals._study.execution import Executor
 from jaxals._study.outcomes import Outcomes, gathered
 from jaxals._study.runs import Experiment, Run
-from jaxals._sweep import SweepResult, costs, devices, settings
-from jaxals._sweep.axes import checked_axes
+from jaxals._sweep import devices
 from jaxals._sweep.checkpoint import Checkpoint
 from jaxals._sweep.identity import digest
 from jaxals._sweep.options import Options, checked_options

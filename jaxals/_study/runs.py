@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxals._backend import meshes
 from jaxals._backend.tracing import is_traced
+from jaxals._results.axes import Axis
 from jaxals._run import Iteration, check_run, checked_record
-from jaxals._sweep.axes import Axis
 from jaxals._tools.pytree import Tree
 from jaxals.methods._fit import checked_start
 from jaxals.sketches import System

@@ -1,6 +1,6 @@
 """Many runs at once: seeds by a grid of parameters."""
 
+from jaxals._results.result import SweepResult
 from jaxals._sweep.api import sweep
-from jaxals._sweep.result import SweepResult
 
 __all__ = ["SweepResult", "sweep"]

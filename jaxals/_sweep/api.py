@@ -11,6 +11,8 @@ import jax
 import numpy as np
 
 from jaxals._backend.tracing import is_traced, is_transforming
+from jaxals._results import costs, settings
+from jaxals._results.result import SweepResult
 from jaxals._run import (
     Iteration,
     check_run,
@@ -21,7 +23,7 @@ from jaxals._run import (
     warn_unless_finite,
 )
 from jaxals._run.choice import grid_loop_for
-from jaxals._sweep import costs, devices, execution, settings
+from jaxals._sweep import devices, execution
 from jaxals._sweep.checkpoint import Checkpoint
 from jaxals._sweep.footprint import Footprint
 from jaxals._sweep.identity import digest, identity
@@ -29,7 +31,6 @@ from jaxals._sweep.kernel import Job
 from jaxals._sweep.older_checkpoints import Older
 from jaxals._sweep.options import check_record, checked_options
 from jaxals._sweep.partial_results import PartialResults
-from jaxals._sweep.result import SweepResult
 from jaxals._sweep.tasks import Extent, in_whole_intervals, sized
 from jaxals._tools import blas, checks
 from jaxals._tools.entry import entry

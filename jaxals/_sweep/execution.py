@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxals._results.result import averaged_type
 from jaxals._sweep import devices, kernel
 from jaxals._sweep.checkpoint import Checkpoint
 from jaxals._sweep.footprint import Footprint
 from jaxals._sweep.kernel import Job
 from jaxals._sweep.partial_results import PartialResults
-from jaxals._sweep.result import averaged_type
 from jaxals._sweep.tasks import Capacity, Extent, Task, following, seats, sized
 from jaxals._tools.arithmetic import squared
 from jaxals._tools.pytree import is_key

@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxals._sweep.labelled_arrays import named_leaves
-from jaxals._sweep.result import SweepResult, axis_values
+from jaxals._results.labelled_arrays import free_name, named_leaves
+from jaxals._results.result import SweepResult, record_axes
 from jaxals._tools import files
 
 _CELLS = 2**18  # turned into text at a time
@@ -23,29 +23,25 @@ def table(result: SweepResult, costs: Sequence[str] = ()) -> dict[str, np.ndarra
     "step", and one for each recorded number: "value" for a lone one, else its path, as in "error"
     or "x[3]". Complex numbers take two, ending in ".real" and ".imag". With keep="moments" there is
     no "seed", and each column becomes three, ending in ".mean", ".variance" and ".stderr".
-    `costs` adds a column for each of "passes", "flops" and "seconds" that it names.
+    `costs` adds a column for each of "passes", "flops" and "seconds" that it names. A name that
+    is taken, as by an axis of the grid, gets "value." in front.
     """
     if not isinstance(result, SweepResult):
         raise TypeError(f"result must come from jaxals.sweep, got {type(result).__name__}")
-    axes = axis_values(result)
-    if result.values is not None:
-        axes["seed"], trees = np.arange(result.seeds), {"": result.values}
-    else:
+    axes, trees = record_axes(result), {"": result.values}
+    if result.values is None:
         trees = {".mean": result.mean()}
         if result.seeds > 1:
             trees |= {".variance": result.variance(), ".stderr": result.stderr()}
-    axes["step"] = np.asarray(result.steps)
 
     spread = np.meshgrid(*axes.values(), indexing="ij")
     columns = {name: values.ravel() for name, values in zip(axes, spread, strict=True)}
-    for unit in [costs] if isinstance(costs, str) else costs:
-        spent = result.cost(unit)
-        columns[unit] = (spent if "seed" in axes else spent[..., 0, :]).ravel()
+    for unit in [costs] if isinstance(costs, str) else dict.fromkeys(costs):
+        spent = result.cost(unit)[..., 0, :] if result.values is None else result.cost(unit)
+        columns[free_name(unit, columns)] = spent.flatten()
     for ending, tree in trees.items():
         for name, values in _columns(tree, len(axes), ending):
-            while name in columns:
-                name = f"value.{name}"
-            columns[name] = values
+            columns[free_name(name, columns)] = values
     return columns
 
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxals import _archive
 from jaxals._backend.tracing import is_traced
+from jaxals._results import SweepResult, settings
 from jaxals._run import check_run
-from jaxals._sweep import SweepResult, settings
 from jaxals.methods._method import Method
 from jaxals.methods._state import State
 from jaxals.sketches import System

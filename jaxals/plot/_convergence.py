@@ -1,31 +1,35 @@
 """Curves against the step or the cost, with bands over seeds."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxals._sweep.axes import shown
-from jaxals._sweep.costs import check_unit
-from jaxals._sweep.result import Select, SweepResult, axis_values, one_number
-from jaxals.plot import _records, _style
+from jaxals._results.axes import shown
+from jaxals._results.costs import check_unit
+from jaxals._results.result import Select, SweepResult, axis_values, one_number
+from jaxals.plot import _records, _scale, _style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.transforms import Bbox
 
 _MOST_CURVES = 24
+_HEADROOM = 10  # a band or a diverged curve gets space up to so many times the other curves' size
+_OUT_OF_VIEW = 1e260  # stands for any larger size, and for the infinite edge of a band
 _ACROSS = {"steps": "step", "passes": "passes over A"}
 
 
 class _Curve(NamedTuple):
-    """The numbers that set a curve apart from others of its colour, as text, and its points."""
+    """A curve's label, its points, its band, and whether it has diverged."""
 
-    parameters: list[str]
+    label: str
     x: np.ndarray
     middle: np.ndarray
     low: np.ndarray
     high: np.ndarray
+    diverged: bool
 
 
 def convergence(
@@ -39,16 +43,20 @@ def convergence(
     title: str | None = None,
     ylabel: str | None = None,
     legend: bool = True,
+    math: bool = False,
 ) -> "Axes":
-    """Draws the median over seeds against the step or the cost, on a logarithmic scale.
+    """Draws the median over seeds against the step or the cost.
 
     Each grid point gets a curve, lighter for the grid's first values. Each label of a
     study gets a colour. Under `until` a curve ends where it reaches the level. A result with
     keep="moments" has no quantiles, so it shows the mean and a band of one standard error.
 
+    The scale is logarithmic unless a record is negative. A curve that diverges leaves the axes;
+    it has a cross on its last record in view, and "(diverged)" in its label.
+
     Args:
         results: A sweep, or several by label. A label that starts with SP, PS or ALS gets that
-            update's colour. Labels and titles are plain text.
+            update's colour.
         x: "steps", "passes", "flops" or "seconds"; the median over seeds of `result.cost(x)`.
         ax: Where to draw. None makes a new pyplot figure.
         at: Values at which to fix swept parameters, such as {"rho": 1.0}.
@@ -57,6 +65,7 @@ def convergence(
         title: The title.
         ylabel: What was recorded.
         legend: Whether to put a legend beside the axes.
+        math: Whether text between dollars, in labels and titles, is set as mathematics.
 
     Returns:
         The axes.
@@ -70,74 +79,141 @@ def convergence(
     at = at or {}
     _records.check_names(at, *map(_records.checked, named.values()))
     groups = [
-        (", ".join(filter(None, (str(name), *labels))), curves)
+        group
         for name, result in named.items()
-        for labels, curves in _curves(result, x, at, select, band).items()
+        for group in _curves(str(name), result, x, at, select, band).items()
     ]
+    curves = [curve for _, group in groups for curve in group]
 
-    ax, spare, seen = _style.axes(ax), itertools.count(), set()
-    handles, labels = ax.get_legend_handles_labels()
-    for label, curves in groups:
-        update = _style.update_named(label)
-        look = _style.style(update if update and update not in seen else next(spare))
-        seen.add(update)
-        shades = np.linspace(0.6, 0, len(curves)) if len(curves) > 1 else [0.0]
-        for curve, shade in zip(curves, shades, strict=True):
-            color = _lightened(look["color"], shade)
-            text = ", ".join(filter(None, (label, *curve.parameters)))
-            (line,) = ax.plot(curve.x, curve.middle, **look, label=text)
-            line.set_color(color)
-            if band is not None:
-                ax.fill_between(curve.x, curve.low, curve.high, color=color, alpha=0.18, lw=0)
-            if text:
-                handles.append(line)
-                labels.append(text)
-    if any((curve.middle > 0).any() for _, curves in groups for curve in curves):
-        ax.set_yscale("log")
-    ax.margins(x=0)
-    _style.decorate(ax, title=title, xlabel=_ACROSS.get(x, x), ylabel=ylabel)
-    if legend and handles:
-        _style.plain_legend(ax, handles, labels)
+    ax = _style.axes(ax)
+    before, top = ax.dataLim.frozen(), _top(curves)
+    for curve, look in zip(curves, list(_looks(ax, groups)), strict=True):
+        _draw(ax, curve, look, top, band is not None, math)
+    # A quantile lies among the records, so it must show. A mean less its standard error need not.
+    _fit(ax, before, curves, top, all(result.values is not None for result in named.values()))
+    _style.decorate(ax, title=title, xlabel=_ACROSS.get(x, x), ylabel=ylabel, math=math)
+    if legend and _style.legend_handles(ax):
+        _style.legend(ax, math=math)
     return ax
 
 
 def _curves(
-    result: SweepResult, unit: str, at: Mapping[str, float | str], select: Select, band: Any
-) -> dict[tuple[str, ...], list[_Curve]]:
-    """The curves, grouped by their labels on the axes that hold text."""
-    if result.values is None:
-        mean = one_number(result, result.mean(), select, seeds=False)
-        spread = np.zeros(())
-        if result.seeds > 1:
-            spread = one_number(result, result.stderr(), select, seeds=False)
-        levels = [mean, mean - spread, mean + spread]
-    else:
-        values = one_number(result, result.values, select, seeds=True)
-        levels = [_records.quantile(values, q, -2) for q in (0.5, *(band or (0.5, 0.5)))]
-    free = {name: values for name, values in axis_values(result).items() if name not in at}
-    points, index = list(itertools.product(*free.values())), _records.position(result, at)
+    name: str,
+    result: SweepResult,
+    unit: str,
+    at: Mapping[str, float | str],
+    select: Select,
+    band: tuple[float, float] | None,
+) -> dict[str, list[_Curve]]:
+    """The curves, grouped by the result's name and their labels on the axes that hold text."""
+    levels = [_records.middle(result, select)] * 3
+    if band is not None and result.values is not None:
+        levels[1:] = _records.quantiles(result, select, *band)
+    elif band is not None and result.seeds > 1:
+        spread = one_number(result, result.stderr(), select, seeds=False)
+        with np.errstate(invalid="ignore"):
+            levels[1:] = levels[0] - spread, levels[0] + spread
+    free = {axis: values for axis, values in axis_values(result).items() if axis not in at}
+    points = list(itertools.product(*(shown(values, 4) for values in free.values())))
     if len(points) > _MOST_CURVES:
         raise ValueError(
             f"the grid gives {len(points)} curves, too many to tell apart; fix parameters with "
             "at=, or use parameter_map"
         )
-    spent = result.cost(unit)
+    spent, index = result.cost(unit), _records.position(result, at)
     spent = spent[..., 0, :] if result.values is None else np.median(spent, axis=-2)
     rows = np.stack([level[index].reshape(len(points), -1) for level in (spent, *levels)], 1)
-    groups: dict[tuple[str, ...], list[_Curve]] = {}
-    for point, row in zip(points, np.where(np.isfinite(rows), rows, np.nan), strict=True):
-        parameters = [
-            f"{_style.SYMBOLS.get(name, name)} = {shown(value, 4)}"
-            for name, value in zip(free, point, strict=True)
-            if not isinstance(value, str)
-        ]
+    groups: dict[str, list[_Curve]] = {}
+    for point, row, diverged in zip(points, rows, _scale.diverged(rows[:, 1]), strict=True):
+        texts, numbers = [name], []
+        for (axis, values), text in zip(free.items(), point, strict=True):
+            if values.dtype == object:
+                texts.append(text)
+            else:
+                numbers.append(f"{_style.SYMBOLS.get(axis, axis)} = {text}")
+        group, label = (", ".join(filter(None, parts)) for parts in (texts, texts + numbers))
         stopped = np.flatnonzero(row[1] <= result.settings.get("until", np.nan))
-        curve = _Curve(parameters, *row[:, : stopped[0] + 1 if stopped.size else None])
-        groups.setdefault(tuple(v for v in point if isinstance(v, str)), []).append(curve)
+        x, middle, low, high = row[:, : stopped[0] + 1 if stopped.size else None]
+        groups.setdefault(group, []).append(_Curve(label, x, middle, low, high, diverged))
     return groups
 
 
-def _lightened(color: str, shade: float) -> Any:
+def _top(curves: list[_Curve]) -> float:
+    """The largest size for which the axes make space."""
+    sizes = abs(np.concatenate([c.middle[:1] if c.diverged else c.middle for c in curves]))
+    largest = sizes[sizes <= _scale.LARGEST].max(initial=0)
+    if largest == 0 or all(curve.diverged for curve in curves):
+        return _scale.LARGEST
+    return _HEADROOM * float(largest)
+
+
+def _fit(ax: "Axes", before: "Bbox", curves: list[_Curve], top: float, bands: bool) -> None:
+    """Scales the axes to what they held `before` and to the curves, as far as those are in view.
+
+    The limits stay automatic, for whatever is drawn later. `bands` lets those decide the scale too.
+    """
+    points = np.concatenate([np.c_[c.x, y] for c in curves for y in (c.middle, c.low, c.high)])
+    heights = points[:, 1] if bands else np.concatenate([curve.middle for curve in curves])
+    scale = _scale.scale_for(np.r_[before.intervaly, before.minposy, heights[abs(heights) <= top]])
+    ax.dataLim.set(before)
+    ax.update_datalim(points[:, [0, 0]], updatey=False)
+    points = points[abs(points[:, 1]) <= top]
+    if scale.name == "log":
+        points = np.maximum(points[points[:, 1] > 0], [-np.inf, _scale.SMALLEST])
+    ax.update_datalim(points)
+    if scale.name == "symlog":  # the gap round zero must be wide enough for its ticks
+        decades = np.log10(abs(ax.dataLim.intervaly).max()) - np.log10(scale.least)
+        ax.set_yscale("symlog", linthresh=scale.least, linscale=max(1, decades / 8))
+    else:
+        ax.set_yscale(scale.name)
+    ax.margins(x=0)
+    ax.autoscale_view()
+
+
+def _looks(ax: "Axes", groups: list[tuple[str, list[_Curve]]]) -> Iterator[dict[str, Any]]:
+    """The keywords of each curve. A group has a colour and a dash, and its curves are shades.
+
+    The curves of a lone group have a dash each.
+    """
     from matplotlib.colors import to_rgb
 
-    return tuple(part + float(shade) * (1 - part) for part in to_rgb(color))
+    updates = [_style.update_named(label) for label, _ in groups]
+    taken = [_style.style(update)["linestyle"] for update in updates if update]
+    dashes = [dash for dash in _style.DASHES if dash not in taken]
+    earlier = [to_rgb(line.get_color()) for line in ax.lines]
+    spare = itertools.count(sum(earlier.count(to_rgb(color)) for color in _style.OTHER_COLORS))
+    for place, (update, (_, curves)) in enumerate(zip(updates, groups, strict=True)):
+        if update and updates.index(update) == place:
+            look = _style.style(update)
+        else:
+            number = next(spare)
+            look = _style.style(number) | {"linestyle": dashes[number % len(dashes)]}
+        own = [look["linestyle"]]
+        if len(groups) == 1 and not earlier:
+            own += [dash for dash in _style.DASHES if dash not in own]
+        for k in reversed(range(len(curves))):
+            shade = 0.6 * k / max(1, len(curves) - 1)
+            color = tuple(part + shade * (1 - part) for part in to_rgb(look["color"]))
+            yield look | {"color": color, "linestyle": own[k % len(own)]}
+
+
+def _draw(
+    ax: "Axes", curve: _Curve, look: dict[str, Any], top: float, band: bool, math: bool
+) -> None:
+    label, finite = curve.label, np.isfinite(curve.middle)
+    alone = finite & ~np.append(finite[1:], False) & ~np.append(False, finite[:-1])
+    if curve.diverged:
+        label = f"{label} (diverged)" if label else "diverged"
+        last_in_view = np.flatnonzero(abs(curve.middle) <= top)[-1:]
+        look = look | {"marker": "X", "markersize": 8, "markevery": last_in_view.tolist()}
+    elif alone.any():  # no line leads to a record between two gaps
+        look = look | {"marker": ".", "markevery": alone.tolist()}
+    middle, low, high = (
+        np.where(finite, np.clip(level, -_OUT_OF_VIEW, _OUT_OF_VIEW), np.nan)
+        for level in (curve.middle, curve.low, curve.high)
+    )
+    (line,) = ax.plot(curve.x, middle, **look, label=label)
+    if band:
+        ax.fill_between(curve.x, low, high, color=look["color"], alpha=0.18, lw=0)
+    if label:
+        _style.labelled[line] = math

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxals._sweep import axes
-from jaxals._sweep.crossings import quantile as quantile
-from jaxals._sweep.result import Select, SweepResult, axis_values
+from jaxals._results import axes
+from jaxals._results.crossings import quantile
+from jaxals._results.result import Select, SweepResult, axis_values, one_number
 
 
 def checked(result: Any) -> SweepResult:
@@ -30,6 +30,19 @@ def check_names(at: Mapping[str, float | str], *results: SweepResult) -> None:
     swept = sorted({name for result in results for name in result.grid})
     if unknown := [name for name in at if name not in swept]:
         raise ValueError(f"at has {unknown[0]!r}, but the swept parameters are {swept}")
+
+
+def quantiles(result: SweepResult, select: Select, *levels: float) -> list[np.ndarray]:
+    """Quantiles over seeds, each of shape (*grid, records)."""
+    values = one_number(result, result.values, select, seeds=True)
+    return [quantile(values, level, -2) for level in levels]
+
+
+def middle(result: SweepResult, select: Select) -> np.ndarray:
+    """The median over seeds, or the mean of a result that kept only moments."""
+    if result.values is None:
+        return one_number(result, result.mean(), select, seeds=False)
+    return quantiles(result, select, 0.5)[0]
 
 
 def steps_to(result: SweepResult, tolerance: float, *, select: Select = None) -> np.ndarray:

@@ -86,6 +86,50 @@ def test_tables_files_and_xarray(result, tmp_path, monkeypatch):
         result.to_xarray()
 
 
+def test_near_values_keep_a_column_each_under_a_grouped_header(result):
+    near = result.replace(_axes=(np.arange(2), np.array([1, 1 + 1e-7])))
+    table = near.summary(1e-4, "steps", across="rho")
+    assert list(table)[1::2] == ["rho = 1: steps", "rho = 1.0000001: steps"]
+    above, head = table.latex().splitlines()[2:4]
+    assert above.endswith(r"\multicolumn{2}{c}{rho = 1} & \multicolumn{2}{c}{rho = 1.0000001} \\")
+    assert head == r"method & steps & reached & steps & reached \\"
+    assert str(table).splitlines()[0].split() == ["rho", "=", "1", "rho", "=", "1.0000001"]
+    assert list(near.summary(1e-4).latex().split(" & ")).count("1.0000001") == 2
+    np.testing.assert_array_equal(near.select(rho=1 + 0.9e-7).values, near.values[:, 1])
+
+
+def test_latex_of_greek_letters_symbols_and_mathematics(result):
+    def table(*labels):
+        return result.replace(_texts=(("method", labels),)).summary(1e-4)
+
+    plain, math = (table("λ ≤ 1", r"$x_β^2$ \$ é").latex(math=flag) for flag in (False, True))
+    assert r"$\lambda$ $\leq$ 1 &" in plain and r"\$x\_$\beta$\textasciicircum{}2\$" in plain
+    assert r"$\lambda$ $\leq$ 1 &" in math and r"$x_\beta ^2$ \$ é &" in math
+    assert r"5 \$ &" in table("5 $", "").latex(math=True)
+    with pytest.warns(UserWarning, match="'行', which pdfLaTeX may refuse"):
+        table("行", "").latex()
+
+
+@pytest.mark.parametrize("name", ["passes", "flops", "seconds", "x_0", "seed", "step"])
+def test_an_axis_keeps_its_name_and_nothing_is_lost(result, name):
+    renamed = result.replace(_names=("method", name), values={"x": result.values[..., None]})
+    units = ["passes", "flops", "seconds"]
+    columns, dataset = io.table(renamed, units), renamed.to_xarray()
+    assert set(columns[name]) == set(dataset[name].values) == {0.1, 2} and len(columns) == 8
+    assert dataset.x.ndim == len(set(dataset.x.dims)) == 5
+    for unit in units:
+        kept = f"value.{unit}" if unit == name else unit
+        np.testing.assert_array_equal(columns[kept], result.cost(unit).ravel())
+        np.testing.assert_array_equal(dataset[kept], result.cost(unit))
+
+
+def test_xarray_gets_a_copy_that_can_be_changed(result):
+    array = result.replace(values=jax.device_put(result.values)).to_xarray()
+    array /= 2
+    array.passes.values[...] = 0
+    np.testing.assert_array_equal(2 * array, result.values)
+
+
 @pytest.mark.parametrize("unit", ["passes", "flops", "seconds"])
 def test_curves_against_cost(result, unit):
     ax = plot.convergence(result, x=unit, ax=Figure().subplots())

@@ -29,7 +29,8 @@ def quantile(values: np.ndarray, q: float, axis: int) -> np.ndarray:
     place = q * (values.shape[axis] - 1)
     low, high = (ordered.take(int(end(place)), axis) for end in (np.floor, np.ceil))
     weight = place % 1
-    return (1 - weight) * low + weight * high if weight else low
+    with np.errstate(invalid="ignore"):  # between the two infinities lies NaN
+        return (1 - weight) * low + weight * high if weight else low
 
 
 def _entries(values: np.ndarray, places: np.ndarray) -> np.ndarray:

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxals._backend.tracing import is_traced, own_settings
-from jaxals._sweep import axes, costs, crossings, labelled_arrays
-from jaxals._sweep.settings import plain
-from jaxals._sweep.summary import Summary, summarised
+from jaxals._results import axes, costs, crossings, labelled_arrays
+from jaxals._results.settings import plain
+from jaxals._results.summary import Summary, summarised
 from jaxals._tools import checks
 from jaxals._tools.pytree import PyTree, Tree, on_the_host, static
 from jaxals.methods._state import State
@@ -129,12 +129,13 @@ class SweepResult(PyTree):
         """A table of the median cost of reaching `tolerance`, with a row for each grid point.
 
         It is a dictionary of columns. `print` shows it as text, `.latex()` gives a tabular, and
-        `io.write_csv` writes it. The column "reached" counts the seeds that got there.
+        `io.write_csv` writes it. The column "reached" counts the seeds that got there. Costs are
+        interpolated between records, as in `steps_to`.
 
         Args:
             tolerance: As in `steps_to`.
             units: Those of `cost`. By default steps, and passes and seconds if they are known.
-            across: An axis to lay out across the columns, such as "method".
+            across: An axis to lay out across the columns, under a grouped header, such as "method".
             select: As in `steps_to`.
         """
         if units is None:
@@ -149,14 +150,12 @@ class SweepResult(PyTree):
         One array gives a DataArray, and a pytree of them a Dataset. The costs are coordinates.
         With keep="moments" it is a Dataset of the mean and the variance, with no "seed".
         """
-        coordinates, spent = axis_values(self), {}
-        if self._moments is None and self.values is not None:
-            coordinates["seed"], records = np.arange(self.seeds), self.values
-            spent = {unit: self.cost(unit) for unit in self._costs}
+        if self.values is not None:
+            records, spent = self.values, {unit: self.cost(unit) for unit in self._costs}
         else:
-            records = {"mean": self.mean(), "variance": self.variance() if self.seeds > 1 else None}
-        coordinates["step"] = np.asarray(self.steps)
-        return labelled_arrays.to_xarray(records, coordinates, spent)
+            variance = self.variance() if self.seeds > 1 else None
+            records, spent = {"mean": self.mean(), "variance": variance}, {}
+        return labelled_arrays.to_xarray(records, record_axes(self), spent)
 
     def _taken(self, name: str, places: int | list[int]) -> "SweepResult":
         axis, texts, described = (
@@ -256,3 +255,11 @@ def axis_values(result: SweepResult) -> dict[str, np.ndarray]:
         raise ValueError("result is a batch of sweeps from vmap; index its leaves to take one")
     grid = result.grid.items()
     return {name: np.asarray(v) if np.ndim(v) == 1 else np.arange(len(v)) for name, v in grid}
+
+
+def record_axes(result: SweepResult) -> dict[str, np.ndarray]:
+    """The leading axes of the records: the grid's, "seed" unless they are moments, and "step"."""
+    found = axis_values(result)
+    if result.values is not None:
+        found[labelled_arrays.free_name("seed", found)] = np.arange(result.seeds)
+    return found | {labelled_arrays.free_name("step", found): np.asarray(result.steps)}

@@ -61,9 +61,15 @@ def label_of(item: Any) -> str:
     return name_of(item)
 
 
-def shown(value: Any, digits: int = 6) -> str:
-    """A number or a label of an axis, as text."""
-    return f"{value:.{digits}g}" if isinstance(value, float | np.floating) else str(value)
+def shown(values: np.ndarray, least: int = 6) -> list[str]:
+    """An axis as text. Numbers get `least` digits, or as many as tell them apart."""
+    if np.asarray(values).dtype.kind != "f":
+        return [str(value) for value in values]
+    for digits in range(least, 18):
+        texts = [f"{value:.{digits}g}" for value in values]
+        if len(set(texts)) >= len(np.unique(values)):
+            break
+    return texts
 
 
 def positions(name: str, values: np.ndarray, wanted: Any) -> int | list[int]:
@@ -76,7 +82,7 @@ def positions(name: str, values: np.ndarray, wanted: Any) -> int | list[int]:
 
 
 def position(name: str, values: np.ndarray, wanted: Any) -> int:
-    """The place of a value on an axis. A real number may be off by rounding."""
+    """The place of a value on an axis. A real number may be off by rounding: the nearest wins."""
     found = np.zeros(len(values), bool)
     if values.dtype == object:
         found = values == label_of(wanted)
@@ -84,6 +90,8 @@ def position(name: str, values: np.ndarray, wanted: Any) -> int:
         found = values == wanted
         if not found.any() and values.dtype.kind in "fc":
             found = np.isclose(values, wanted, rtol=1e-6, atol=0)
+            gaps = abs(values[found] - wanted)
+            found[found] = gaps == gaps.min(initial=np.inf)
     if not found.any():
         raise ValueError(f"there is no {name} = {wanted}: the grid has only {values.tolist()}")
     return int(np.argmax(found))

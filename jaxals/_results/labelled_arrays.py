@@ -1,6 +1,6 @@
 """Records with names: for the columns of a table, and for xarray."""
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from typing import TYPE_CHECKING
 
 import jax
@@ -11,6 +11,11 @@ from jaxals._tools.pytree import Tree, label
 
 if TYPE_CHECKING:
     import xarray
+
+
+def free_name(name: str, taken: Container[str]) -> str:
+    """The name, with "value." in front if it is taken. The grid's axes take theirs first."""
+    return free_name(f"value.{name}", taken) if name in taken else name
 
 
 def named_leaves(records: Tree) -> Iterator[tuple[str, np.ndarray]]:
@@ -25,16 +30,22 @@ def named_leaves(records: Tree) -> Iterator[tuple[str, np.ndarray]]:
 def to_xarray(
     records: Tree, axes: dict[str, np.ndarray], costs: dict[str, np.ndarray]
 ) -> "xarray.DataArray | xarray.Dataset":
-    """Records whose leading axes are `axes`, with the costs as further coordinates."""
+    """A copy of records whose leading axes are `axes`, with the costs as further coordinates."""
     try:
         import xarray
     except ImportError as error:
         raise ImportError("to_xarray needs xarray: pip install xarray") from error
-    coordinates = {unit: (list(axes), spent) for unit, spent in costs.items()} | axes
-    variables: dict[str, tuple[list[str], np.ndarray]] = {}
-    for name, array in named_leaves(records):
-        while name in coordinates or name in variables:
-            name = f"value.{name}"
-        variables[name] = [*axes, *(f"{name}_{k}" for k in range(array.ndim - len(axes)))], array
-    found = xarray.Dataset(variables, coordinates)
+    taken = set(axes)
+
+    def claimed(name: str) -> str:
+        taken.add(name := free_name(name, taken))
+        return name
+
+    spent = {claimed(unit): (list(axes), np.array(cost)) for unit, cost in costs.items()}
+    arrays = {claimed(name): np.array(array) for name, array in named_leaves(records)}
+    variables = {
+        name: ([*axes, *(claimed(f"{name}_{k}") for k in range(array.ndim - len(axes)))], array)
+        for name, array in arrays.items()
+    }
+    found = xarray.Dataset(variables, spent | axes)
     return found[next(iter(variables))] if jax.tree_util.all_leaves([records]) else found

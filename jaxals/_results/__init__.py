@@ -1,0 +1,5 @@
+"""What a sweep or a study returns, and its tables."""
+
+from jaxals._results.result import SweepResult
+
+__all__ = ["SweepResult"]
