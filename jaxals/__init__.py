@@ -17,10 +17,11 @@ if TYPE_CHECKING:
         theory,
     )
     from jaxals._discrepancy import discrepancy
+    from jaxals._results import SweepResult
     from jaxals._run import explain, run
     from jaxals._solve import Solution, Status, lstsq, operator, solve
     from jaxals._study import study
-    from jaxals._sweep import SweepResult, sweep
+    from jaxals._sweep import sweep
     from jaxals._tools.process import configure
     from jaxals._tune import tune
     from jaxals.methods import als, ps, ridge, sp
@@ -76,7 +77,8 @@ _MODULES = {
     "methods._rho": ("schedule",),
     "methods._state": ("Info", "State"),
     "_run": ("explain", "run"),
-    "_sweep": ("SweepResult", "sweep"),
+    "_results": ("SweepResult",),
+    "_sweep": ("sweep",),
     "_solve": ("Solution", "Status", "lstsq", "operator", "solve"),
     "_discrepancy": ("discrepancy",),
     "_tune": ("tune",),

@@ -153,9 +153,10 @@ def test_a_diverging_point_is_marked_and_leaves_the_rest_in_view(result, ax, las
 def test_negative_records_are_shown(result, ax, records, scale):
     falling = result.replace(values=np.broadcast_to(records, VALUES.shape) * RATES[:, :, :1])
     plot.convergence(falling, ax=ax)
+    assert ax.get_yscale() == scale
     plot.convergence(result, ax=ax)  # positive curves do not hide the earlier ones
     low, high = ax.get_ylim()
-    assert ax.get_yscale() == scale and low < falling.values.min() < falling.values.max() < high
+    assert low < falling.values.min() < falling.values.max() < high
     image = plot.parameter_map(falling, ax=Figure().subplots()).images[0]
     np.testing.assert_allclose(image.get_array(), falling.values[:, :, 0, -1].T)
     assert image.norm.vmin == falling.values.min()

@@ -31,9 +31,8 @@ _TEXT = (
     | {"[": "{[}", "]": "{]}", "*": "{*}", "\n": " "}  # after \\, [ and * would be its options
 )
 # Beside ASCII, LaTeX's default font has these, and Latin letters with these accents.
-_KNOWN = re.compile(
-    "[\t -~ßæÆœŒøØłŁı–—‘’“”§\xa0]|[A-Za-z][\u0300-\u0304\u0306-\u0308\u030a-\u030c\u0327]"
-)
+_ACCENTS = "\u0300-\u0304\u0306-\u0308\u030a-\u030c\u0327"
+_KNOWN = re.compile(f"[\t -~ßæÆœŒøØłŁı–—‘’“”§\xa0]|[A-Za-z][{_ACCENTS}]")
 _DOLLAR = re.compile(r"(?<!\\)\$")
 
 

@@ -1,7 +1,5 @@
 """`study`."""
 
-import contextlib
-import functools
 import json
 import math
 import os
@@ -11,20 +9,24 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxals._backend.tracing import is_traced
+from jaxals import _archive
+from jaxals._backend.tracing import is_transforming
+from jaxals._checkpoints import identity
+from jaxals._checkpoints.file import Checkpoint, watching
+from jaxals._executor import devices
+from jaxals._executor.options import Options, checked_options
 from jaxals._results import SweepResult, costs, settings
 from jaxals._results.axes import checked_axes
-from jaxals._study.execution import Executor
-from jaxals._study.outcomes import Outcomes, gathered
-from jaxals._study.runs import Experiment, Run
-from jaxals._sweep import devices
-from jaxals._sweep.checkpoint import Checkpoint
-from jaxals._sweep.identity import digest
-from jaxals._sweep.options import Options, checked_options
-from jaxals._tools import checks, files
+from jaxals._study.batches import Batcher
+from jaxals._study.outcomes import Outcomes
+from jaxals._study.runs import Experiment
+from jaxals._study.tables import TableShapes
+from jaxals._study.trees import joined
+from jaxals._study.waiting import Run, Waiting
+from jaxals._tools import checks
 from jaxals._tools.entry import entry
-from jaxals._tools.progress import Progress, reporter
-from jaxals._tools.pytree import Tree, name_of, nbytes
+from jaxals._tools.progress import Progress
+from jaxals._tools.pytree import Number, Tree, name_of
 
 
 @entry
@@ -56,7 +58,7 @@ def study(
     Args:
         setup: Plain Python, called as `setup(seed, **point)` with an integer seed and one value
             from each axis. It returns `(method, system, record)`, and may add the run's own x0.
-            Every run's record must return the same shapes.
+            Every run's record must return the same shapes. It is fixed when `setup` returns.
         key: A JAX random key.
         steps: The steps of each run.
         seeds: The runs at each grid point.
@@ -84,102 +86,93 @@ def study(
     steps, every = checks.integer("steps", steps, least=0), checks.integer("every", every)
     seeds, key = checks.integer("seeds", seeds), checks.key(key)
     options = checked_options(until, memory, mesh, checkpoint, checkpoint_seconds, shortcuts)
-    if is_traced((key, options.until)):
+    if is_transforming():
         raise TypeError("study cannot run under jit, vmap or grad; use sweep or run there")
-    experiment = Experiment(setup, checked_axes(grid), seeds, steps, every, x0, z0)
-    outcomes = Outcomes(math.prod(experiment.shape), steps)
-    described = _described(experiment, key, options)
-
-    store, line = None, devices.line(mesh, (), outcomes.count)
-    if options.path is not None:
-        store = _checkpoint(experiment, described, options)
-        outcomes.read(store)
-    marked = store is not None or devices.spans_processes(line)
-    executor = Executor(experiment, key, options, outcomes, store, marked)
-    saving: Any = contextlib.nullcontext(lambda: None)
-    if store is not None and devices.leads(line):
-        if outcomes.share() < 1:
-            files.check_writable(store.path)
-        saving = store.saving(functools.partial(outcomes.write, store))
-
-    with saving as save, reporter(progress, "study") as report:
-
-        def after_task() -> None:
-            save()
-            if progress:
-                report(outcomes.share())
-
-        if outcomes.places:
-            report(outcomes.share())
-        spent = _perform_all(executor, 1 if line is None else line.size, after_task)
-    return _result(executor, spent, described)
+    experiment = Experiment(
+        setup, key, checked_axes(grid), seeds, steps, every, x0, z0, TableShapes()
+    )
+    outcomes = Outcomes(math.prod(experiment.shape), steps, every)
+    described, line = _described(experiment, options), devices.line(mesh, (), outcomes.count)
+    store = _opened_checkpoint(experiment, described, options, outcomes)
+    with watching(outcomes, store, line, progress, "study") as after_task:
+        batcher = Batcher(experiment, options, outcomes, store, after_task)
+        spent = _perform_all(batcher, line)
+    return _result(batcher, spent, described)
 
 
-def _perform_all(executor: Executor, least: int, after_task: Callable[[], None]) -> list[Tree]:
+def _perform_all(batcher: Batcher, mesh: jax.sharding.Mesh | None) -> list[dict[str, Number]]:
     """Sets up runs until they fill half the budget, performs them, and so on. Returns the costs."""
-    waiting: list[Run] = []
-    spent, seen, held = [], set[int](), 0
-    for number in range(executor.outcomes.count):
+    experiment, budget, key = batcher.experiment, batcher.options.budget, batcher.experiment.key
+    compared = batcher.checkpoint is not None or devices.spans_processes(mesh)
+    waiting, spent = Waiting(key), []
+    for number in range(batcher.outcomes.count):
         try:
-            run = executor.experiment.run(number)
+            parts = experiment.parts(number)
         except RuntimeError as error:
-            if executor.checkpoint is not None:
-                executor.perform(waiting, after_task)
-            error.__dict__["finished"] = _finished(executor)
+            if batcher.checkpoint is not None:
+                batcher.perform(waiting)
+            error.__dict__["finished"] = _finished(batcher)
             raise
-        waiting.append(run)
-        spent.append(costs.of_step(run.parts.method, run.parts.system))
-        fresh = {id(leaf): leaf for leaf in jax.tree.leaves(run.parts) if id(leaf) not in seen}
-        seen |= fresh.keys()
-        # The first run's system is apart from the budget, as a sweep's is: the rest may share it.
-        held += nbytes(fresh) if len(waiting) > 1 else 0
-        if held > executor.options.budget / 2 and len(waiting) >= least:
-            executor.perform(waiting, after_task)
-            waiting, seen, held = [], set(), 0
-    executor.perform(waiting, after_task)
+        with experiment.naming(number):
+            mark = identity.of_run(parts, parts.state_shapes(key)) if compared else ""
+            waiting.add(Run(number, parts, mark))
+        spent.append(costs.of_step(parts.method, parts.system))
+        if waiting.held > budget / 2 and len(waiting.runs) >= devices.count(mesh):
+            batcher.perform(waiting)
+    batcher.perform(waiting)
     return spent
 
 
-def _finished(executor: Executor) -> dict[tuple[int, ...], Tree]:
-    outcomes, shape = executor.outcomes, executor.experiment.shape
-    return {
-        tuple(map(int, np.unravel_index(number, shape))): jax.tree.unflatten(
-            jax.tree.structure(kind.footprint.record), outcomes.rows(number)[0]
-        )
-        for number, kind in executor.kind_of.items()
-        if outcomes.done(number) == outcomes.steps
-    }
+def _finished(batcher: Batcher) -> dict[tuple[int, ...], Tree]:
+    outcomes, shape, found = batcher.outcomes, batcher.experiment.shape, {}
+    numbers = [number for number in batcher.kind_of if outcomes.done(number) == outcomes.steps]
+    for number, row in zip(numbers, outcomes.rows(numbers), strict=True):
+        record = jax.tree.structure(batcher.kind_of[number].footprint.record)
+        found[tuple(map(int, np.unravel_index(number, shape)))] = record.unflatten(row.values)
+    return found
 
 
-def _described(experiment: Experiment, key: jax.Array, options: Options) -> dict[str, Any]:
+def _described(experiment: Experiment, options: Options) -> dict[str, Any]:
     """A result's settings."""
     described = {name: getattr(experiment, name) for name in ("steps", "seeds", "every")}
     described |= {"setup": name_of(experiment.setup), "grid": list(experiment.axes)}
+    key = experiment.key
     described |= {"key": settings.plain(key), "key.generator": str(jax.random.key_impl(key))}
     return described | ({} if options.until is None else {"until": options.until})
 
 
-def _checkpoint(experiment: Experiment, described: dict[str, Any], options: Options) -> Checkpoint:
-    assert options.path is not None
-    grid = digest(str([(name, axis.labels.tolist()) for name, axis in experiment.axes.items()]))
+def _opened_checkpoint(
+    experiment: Experiment, described: dict[str, Any], options: Options, outcomes: Outcomes
+) -> Checkpoint | None:
+    """The checkpoint, if one is asked for. What it holds goes into the outcomes."""
+    if options.path is None:
+        return None
+    labels = [(name, axis.labels.tolist()) for name, axis in experiment.axes.items()]
     # What `setup` returns is compared run by run, so the function itself may be mended or renamed.
-    marks = {"until": None} | described | {"setup": True, "grid": grid}
-    header = {"settings": described, "versions": settings.versions(), "identity": marks}
-    return Checkpoint(options.path, options.seconds, header, "study")
+    marks = {"until": None} | described | {"setup": True, "grid": identity.digest(str(labels))}
+    store = Checkpoint(options.path, options.seconds, described, marks, "study")
+    if (found := store.found()) is not None:
+        store.refuse(found, [] if "runs" in found else ["setup"])
+        header, content = _archive.read(store.path)
+        with _archive.reading(store.path):
+            outcomes.restore(header, content)
+    return store
 
 
-def _result(executor: Executor, spent: list[Tree], described: dict[str, Any]) -> SweepResult:
-    experiment, numbers = executor.experiment, range(executor.outcomes.count)
-    shape, kinds = experiment.shape, [executor.kind_of[number] for number in numbers]
-    values, seconds, states = map(list, zip(*map(executor.outcomes.rows, numbers), strict=True))
+def _result(
+    batcher: Batcher, spent: list[dict[str, Number]], described: dict[str, Any]
+) -> SweepResult:
+    experiment, numbers = batcher.experiment, list(range(batcher.outcomes.count))
+    shape, kinds = experiment.shape, [batcher.kind_of[number] for number in numbers]
+    values, seconds, states = zip(*batcher.outcomes.rows(numbers), strict=True)
     known = [unit for unit in spent[0] if all(unit in each for each in spent)]
     found = {unit: np.array([each[unit] for each in spent], float).reshape(shape) for unit in known}
     found["seconds"] = np.stack(seconds)[:, :-1].reshape(*shape, len(seconds[0]) - 1)
     labels = {name: axis.labels for name, axis in experiment.axes.items()}
     texts = {name: tuple(each) for name, each in labels.items() if each.dtype == object}
     return SweepResult(
-        values=gathered(values, [kind.footprint.record for kind in kinds], shape),
-        final=gathered(states, [kind.state for kind in kinds], shape),
+        values=joined(values, [kind.footprint.record for kind in kinds], shape),
+        final=joined(states, [kind.state for kind in kinds], shape),
         steps=np.arange(len(seconds[0]) - 1) * experiment.every,
         seeds=experiment.seeds,
         _names=tuple(labels),

@@ -1,87 +1,166 @@
-"""Cutting the runs of one structure into batches, and stacking what they do not share."""
+"""Cutting a study's runs into batches for the executor."""
 
 import collections
-from collections.abc import Hashable
+import dataclasses
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
-from jaxals._study.kernel import Common, Leaves
-from jaxals._sweep.kernel import Job
-from jaxals._sweep.tasks import Capacity, Extent, following
-from jaxals._tools.pytree import Tree, is_key, nbytes
+from jaxals._checkpoints import identity
+from jaxals._checkpoints.file import Checkpoint
+from jaxals._executor import devices
+from jaxals._executor.execution import Batch, Plan, execute, stack, warn_of_failures
+from jaxals._executor.footprint import Footprint
+from jaxals._executor.kernel import Job
+from jaxals._executor.options import Options
+from jaxals._executor.partial_results import PartialResults
+from jaxals._executor.tasks import Extent
+from jaxals._run import Loop, code_of, loop_for
+from jaxals._study.outcomes import Outcome, Outcomes
+from jaxals._study.runs import Experiment, Parts
+from jaxals._study.trees import sharing, structure
+from jaxals._study.waiting import Run, Waiting
+from jaxals._tools import checks
+from jaxals._tools.pytree import Tree
+from jaxals.methods._state import State
 
-_LARGE = 2**18  # the bytes from which an array is worth a batch of its own, to spare copying it
-_READINGS = 16  # the least number of times that the clock is read along a run
-
-
-def _mark(leaf: Tree) -> Hashable:
-    return id(leaf) if hasattr(leaf, "dtype") else leaf
-
-
-def sharing(trees: list[Tree]) -> tuple[list[list[int]], list[bool]]:
-    """Sets of trees that hold the same large arrays, and for each leaf whether a set shares it."""
-    rows = [jax.tree.leaves(tree) for tree in trees]
-    marks = [[_mark(leaf) for leaf in row] for row in rows]
-    # Each set has its own batches. Splitting on a second array that varies would leave them tiny.
-    large = sorted(range(len(rows[0])), key=lambda k: -nbytes(rows[0][k]))
-    large = [k for k in large if nbytes(rows[0][k]) >= _LARGE]
-    repeated = [k for k in large if 1 < len({row[k] for row in marks}) < len(rows)]
-    sets = collections.defaultdict(list)
-    for place, row in enumerate(marks):
-        sets[row[repeated[0]] if repeated else None].append(place)
-    shared = [
-        all(marks[place][k] == marks[each[0]][k] for each in sets.values() for place in each)
-        for k in range(len(rows[0]))
-    ]
-    return list(sets.values()), shared
+_MANY = 8  # so many structures at one grid point are a mistake worth a warning
 
 
-def stacked(jobs: list[Job], shared: list[bool]) -> tuple[Common, Leaves]:
-    """The leaves that the jobs share, as they are, and a stack of each of the others."""
-    columns = list(zip(*map(jax.tree.leaves, jobs), strict=True))
-    pairs = list(zip(columns, shared, strict=True))
-    whole = [column[0] if alike else None for column, alike in pairs]
-    structure = jax.tree.structure(jobs[0])
-    common = Common(whole, structure, hash(structure), jobs[0].batched)
-    return common, [None if alike else stack(*column) for column, alike in pairs]
+class Kind(NamedTuple):
+    """What the runs of one structure have in common.
+
+    Attributes:
+        job: Their job, without the loop and the other parts.
+        state: The shapes of a state, with typed keys.
+        draws: A digest of the first draws, if anything needs it.
+        plans: The plans that have been compiled.
+        code: The fingerprint of a user's code in them.
+    """
+
+    job: Job
+    footprint: Footprint
+    state: State
+    draws: str
+    plans: list[Plan]
+    code: Hashable
 
 
-def stack(*leaves: Tree) -> Tree:
-    """Arrays or numbers along a new first axis. NumPy compiles nothing for their number."""
-    return jnp.stack(leaves) if is_key(leaves[0]) else np.stack([np.asarray(a) for a in leaves])
+@dataclasses.dataclass
+class Batcher:
+    """Fills the outcomes, and calls `after_task` whenever they have grown."""
+
+    experiment: Experiment
+    options: Options
+    outcomes: Outcomes
+    checkpoint: Checkpoint | None
+    after_task: Callable[[], None]
+    kinds: dict[Hashable, Kind] = dataclasses.field(default_factory=dict)
+    kind_of: dict[int, Kind] = dataclasses.field(default_factory=dict)
+
+    def perform(self, waiting: Waiting) -> None:
+        """Takes these runs to their end, after checking all that a checkpoint knows."""
+        alike, at_point = collections.defaultdict(list), collections.defaultdict(set)
+        for known, group in waiting.take().items():
+            if known not in self.kinds:
+                with self.experiment.naming(group[0].number):
+                    self.kinds[known] = self._kind(group[0])
+            kind = self.kinds[known]
+            for run in group:
+                self.kind_of[run.number] = kind
+                at_point[run.number // self.experiment.seeds].add(id(kind))
+                if (done := self.outcomes.done(run.number)) is not None:
+                    self._check_unchanged(run)
+                if done != self.experiment.steps:
+                    alike[id(kind), done].append(run)
+        if (most := max(map(len, at_point.values()), default=0)) >= _MANY:
+            checks.warn(
+                f"the seeds of one grid point have {most} structures, and each is compiled. If "
+                "setup makes a new function each time, such as a schedule, define it outside and "
+                "bind its numbers with jax.tree_util.Partial"
+            )
+        for runs in alike.values():
+            self._perform_alike(runs)
+
+    def _loop(self, parts: Parts, code: Hashable) -> Loop:
+        steps, every = (
+            self.experiment.steps,
+            None if parts.record is None else self.experiment.every,
+        )
+        return loop_for(*parts[:2], steps, every, shortcuts=self.options.shortcuts, code=code)
+
+    def _kind(self, run: Run) -> Kind:
+        parts, key, options = run.parts, self.experiment.key, self.options
+        loop = self._loop(parts, code := code_of(*parts[:3]))
+        job = Job.of(loop, parts.record, key, self.experiment.every, *parts[3:], options)
+        footprint = Footprint.of(job, {})
+        for other in list(self.kinds.values())[:1]:
+            _check_alike(other.footprint.record, footprint.record)
+        draws = run.mark and identity.of_draws(job)
+        bare = job.replace(loop=None, record=None, x0=None, z0=None)
+        return Kind(bare, footprint, parts.state_shapes(key), draws, [], code)
+
+    def _mark(self, run: Run) -> str:
+        return run.mark and identity.digest(run.mark, self.kind_of[run.number].draws)
+
+    def _check_unchanged(self, run: Run) -> None:
+        outcome, row = self.outcomes.places[run.number]
+        if self.checkpoint is not None and outcome.marks[row] != self._mark(run):
+            changed = f"what setup returns at {self.experiment.where(run.number)}"
+            self.checkpoint.refuse(self.checkpoint.header, [changed])
+
+    def _perform_alike(self, runs: list[Run]) -> None:
+        """Runs of one structure that have taken the same number of steps."""
+        kind = self.kind_of[runs[0].number]
+        first = self._loop(runs[0].parts, kind.code)
+        # A loop's own tables may be large, so they are made only when a batch needs them. Until
+        # then the identity of a system stands for them.
+        tables = first.replace(method=None, system=None)
+        stand_ins = (jax.tree.map(lambda _, run=run: id(run.parts.system), tables) for run in runs)
+        sets, shared = sharing([_job(kind, *pair) for pair in zip(stand_ins, runs, strict=True)])
+        job, budget = _job(kind, first, runs[0]), self.options.budget / 2
+        whole = Extent(1, max(map(len, sets)), self.experiment.steps)
+        mesh = devices.line(self.options.mesh, job, len(runs))
+        plan = Plan.of(job, kind.footprint, whole, mesh, budget, shared, timed=True)
+        plan = next((earlier for earlier in kind.plans if earlier.serves(plan)), plan)
+        kind.plans.extend([] if plan in kind.plans else [plan])
+        for places in sets:
+            for start in range(0, len(places), plan.part.seeds):
+                members = [runs[place] for place in places[start : start + plan.part.seeds]]
+                loops = {id(runs[0].parts.system): first}
+                for _, parts, _ in members if jax.tree.leaves(tables) else ():
+                    if id(parts.system) not in loops:
+                        loops[id(parts.system)] = self._loop(parts, kind.code)
+                jobs = [_job(kind, loops.get(id(run.parts.system), first), run) for run in members]
+                self._perform_batch(kind, members, jobs, plan)
+
+    def _perform_batch(self, kind: Kind, runs: list[Run], jobs: list[Job], plan: Plan) -> None:
+        numbers, marks = [run.number for run in runs], [self._mark(run) for run in runs]
+        done, every = self.outcomes.done(numbers[0]), kind.job.every
+        devices.check_agreement(plan.mesh, identity.digest(str((numbers, marks, plan[:3], done))))
+        if done is None:
+            whole = Extent(1, len(runs), self.experiment.steps)
+            results = PartialResults.empty(whole, every, kind.footprint, timed=True)
+        else:
+            rows = jax.tree.map(stack, *self.outcomes.rows(numbers))
+            results = self.outcomes.resumed(rows, done, kind.footprint.state, every)
+        self.outcomes.enter(Outcome(numbers, marks, results))
+        batch = Batch(jobs, [number % self.experiment.seeds for number in numbers], {})
+        execute(batch, plan, results, self.after_task, self.checkpoint is not None)
+        warn_of_failures(batch, results)
 
 
-class Plan(NamedTuple):
-    """The runs and the steps of a task, its capacity, and which leaves are shared."""
-
-    part: Extent
-    capacity: Capacity
-    shared: list[bool]
-
-    def serves(self, other: "Plan") -> bool:
-        """Whether this plan can stand in for another, and spare its compiling."""
-        return all(b or not a for a, b in zip(self.shared, other.shared, strict=True))
+def _job(kind: Kind, loop: Loop, run: Run) -> Job:
+    method, system, record, x0, z0 = run.parts
+    loop = loop.replace(method=method, system=system)
+    return kind.job.replace(loop=loop, record=record, x0=x0, z0=z0)
 
 
-def timed(part: Extent, capacity: Capacity, steps: int, every: int) -> tuple[Extent, Capacity]:
-    """The part with tasks short enough to time a run along its way, and less capacity to clear."""
-    records = (
-        -(-capacity.records // _READINGS) if capacity.records > _READINGS**2 else capacity.records
-    )
-    longest = every * max(1, min(records, steps // every // _READINGS))
-    return part._replace(steps=min(part.steps, longest)), capacity._replace(records=records)
-
-
-def stretches(done: int | None, steps: int, part: Extent, every: int) -> list[range]:
-    """The steps of each task of a batch that has taken `done` steps, or has not begun."""
-    whole, found = Extent(1, 1, steps), []
-    task = following(None, whole, part, every)
-    if task and done is not None:
-        task = following(task._replace(steps=range(done)), whole, part, every)
-    while task:
-        found.append(task.steps)
-        task = following(task, whole, part, every)
-    return found
+def _check_alike(first: Tree, other: Tree) -> None:
+    if structure(first) != structure(other):
+        shown = [jax.tree.map(lambda a: f"{a.dtype}{list(a.shape)}", r) for r in (other, first)]
+        raise ValueError(
+            "every run's record must return the same shapes and types, but this one gives "
+            f"{shown[0]} and the first gave {shown[1]}"
+        )

@@ -1,4 +1,4 @@
-"""What a study has found so far: in memory, in a checkpoint, and as a result."""
+"""What a study has found so far: the results of each of its batches."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -6,130 +6,91 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxals import _archive
-from jaxals._study.batches import stack
-from jaxals._study.structures import structure
-from jaxals._sweep.checkpoint import Checkpoint
-from jaxals._sweep.execution import typed
+from jaxals._executor.partial_results import PartialResults
+from jaxals._executor.tasks import Extent, Task
 from jaxals._tools.pytree import Tree
-from jaxals.methods._state import State
 
 
-class Reached(NamedTuple):
-    """The steps that a batch has taken, and the leaves of its states there."""
+class Row(NamedTuple):
+    """The leaves of one run's records, its seconds, and the leaves of its state; or many runs'."""
 
-    steps: int
-    states: list[np.ndarray]
+    values: list[np.ndarray]
+    seconds: np.ndarray
+    state: list[np.ndarray]
 
 
 @dataclasses.dataclass(eq=False)
-class Batch:
-    """Runs that went together. Every array has a row for each, and holds keys as their words.
-
-    Attributes:
-        numbers: Their places in the flattened result.
-        marks: A digest of what each is made of, if anything needs it.
-        values: The leaves of their records.
-        seconds: The time that each had taken at each record, and last at the present step.
-        reached: How far they are. It is set last, so an interruption leaves them consistent.
-    """
+class Outcome:
+    """Runs that went together: their places in the flattened result, digests and results."""
 
     numbers: list[int]
     marks: list[str]
-    values: list[np.ndarray]
-    seconds: np.ndarray
-    reached: Reached
+    results: PartialResults
+
+    def rows(self) -> Row:
+        """The results, with a first axis for the runs."""
+        found = self.results
+        assert found.seconds is not None
+        if found.pending is None:
+            states = [leaf[0] for leaf in jax.tree.leaves(found.final)]
+        else:
+            states = [leaf[:, 0] for leaf in jax.tree.leaves(found.pending)]
+        return Row([leaf[0] for leaf in found.values], found.seconds, states)
 
 
-@dataclasses.dataclass
 class Outcomes:
-    """For each run that has begun, its batch and its row there."""
+    """For each run that is in a batch, that batch's outcome and the run's row there."""
 
-    count: int
-    steps: int
-    places: dict[int, tuple[Batch, int]] = dataclasses.field(default_factory=dict)
-    unsaved: bool = False
+    def __init__(self, count: int, steps: int, every: int) -> None:
+        self.count, self.steps, self.every = count, steps, every
+        self.places: dict[int, tuple[Outcome, int]] = {}
 
-    def enter(self, batch: Batch) -> None:
-        """Takes note of a batch that has moved on."""
-        self.unsaved = True
-        self.places.update({number: (batch, row) for row, number in enumerate(batch.numbers)})
+    def enter(self, outcome: Outcome) -> None:
+        """Takes note of a batch."""
+        self.places.update({number: (outcome, row) for row, number in enumerate(outcome.numbers)})
 
     def done(self, number: int) -> int | None:
         """The steps that a run has taken, or None if it has not begun."""
-        return self.places[number][0].reached.steps if number in self.places else None
+        last = self.places[number][0].results.last if number in self.places else None
+        return last and last.steps.stop
+
+    def rows(self, numbers: list[int]) -> list[Row]:
+        """The results of runs that have begun."""
+        places = [self.places[number] for number in numbers]
+        whole = {outcome: outcome.rows() for outcome in dict(places)}
+        return [jax.tree.map(lambda a, k=k: a[k], whole[outcome]) for outcome, k in places]
 
     def share(self) -> float:
         """The fraction of the study that is done."""
-        taken = sum(batch.reached.steps for batch, _ in self.places.values())
-        return (taken / self.steps if self.steps else len(self.places)) / self.count
+        taken = [steps for steps in map(self.done, self.places) if steps is not None]
+        return (sum(taken) / self.steps if self.steps else len(taken)) / self.count
 
-    def rows(self, number: int) -> tuple[list[np.ndarray], np.ndarray, list[np.ndarray]]:
-        """One run's records, seconds and state."""
-        batch, row = self.places[number]
-        values, states = ([a[row] for a in part] for part in (batch.values, batch.reached.states))
-        return values, batch.seconds[row], states
+    def settle(self) -> None:
+        """Completes an entry that was interrupted."""
+        for outcome in dict(self.places.values()):
+            outcome.results.settle()
 
-    def write(self, checkpoint: Checkpoint) -> None:
-        """Saves the batches, if they have changed."""
-        if not self.unsaved:
-            return
+    def saved(self) -> tuple[dict[str, Any], dict[str, Tree]]:
+        """The fields of a checkpoint's header, and its arrays."""
+        steps = {o: o.results.last.steps.stop for o, _ in self.places.values() if o.results.last}
         # A run that was resumed in another batch is in both. The one that is further comes last.
-        batches = sorted(
-            dict.fromkeys(batch for batch, _ in self.places.values()), key=lambda b: b.reached.steps
+        begun = sorted(steps, key=steps.__getitem__)
+        runs = [{"numbers": o.numbers, "marks": o.marks, "steps": steps[o]} for o in begun]
+        return {"runs": runs}, {"batches": [list(outcome.rows()) for outcome in begun]}
+
+    def restore(self, header: dict[str, Any], content: dict[str, Tree]) -> None:
+        """Takes in what `saved` gave."""
+        for runs, rows in zip(header["runs"], content["batches"], strict=True):
+            results = self.resumed(Row(*rows), runs["steps"], rows[2], self.every)
+            self.enter(Outcome(runs["numbers"], runs["marks"], results))
+
+    def resumed(self, rows: Row, done: int, state: Tree, every: int) -> PartialResults:
+        """The results of runs that have taken so many steps. `state` has a state's structure."""
+        count, states = len(rows.seconds), jax.tree.structure(state).unflatten(rows.state)
+        return PartialResults(
+            *(Extent(1, count, self.steps), every, [leaf[None] for leaf in rows.values], [], []),
+            final=jax.tree.map(lambda leaf: leaf[None].copy(), states),
+            pending=jax.tree.map(lambda leaf: leaf[:, None], states),
+            last=Task(range(1), range(count), range(done)),
+            seconds=rows.seconds,
         )
-        runs = [{"numbers": b.numbers, "marks": b.marks, "steps": b.reached.steps} for b in batches]
-        header = checkpoint.header | {"kind": "checkpoint", "done": self.share(), "runs": runs}
-        arrays = [[b.values, b.seconds, b.reached.states] for b in batches]
-        _archive.write(checkpoint.path, header, {"batches": arrays})
-        self.unsaved = False
-
-    def read(self, checkpoint: Checkpoint) -> None:
-        """Takes in what the checkpoint holds, if it exists."""
-        if (found := checkpoint.found()) is None:
-            return
-        checkpoint.refuse(found, [] if "runs" in found else ["setup"])
-        header, content = _archive.read(checkpoint.path)
-        with _archive.reading(checkpoint.path):
-            for runs, (values, seconds, states) in zip(
-                header["runs"], content["batches"], strict=True
-            ):
-                reached = Reached(runs["steps"], states)
-                self.enter(Batch(runs["numbers"], runs["marks"], values, seconds, reached))
-        self.unsaved = False
-
-
-def gathered(leaves: list[list[np.ndarray]], shapes: list[Tree], grid: tuple[int, ...]) -> Tree:
-    """One tree with the axes `grid` in front, from each run's leaves and the shapes of its tree.
-
-    Of states that differ in structure, the fields that are alike are kept.
-    """
-    kinds = {id(each): each for each in shapes}
-    if len({structure(each) for each in kinds.values()}) == 1:
-        columns = [stack(*column) for column in zip(*leaves, strict=True)]
-        tree = jax.tree.unflatten(jax.tree.structure(shapes[0]), columns)
-        return jax.tree.map(lambda a, like: _typed(a, like, grid), tree, shapes[0])
-    if not all(isinstance(each, State) for each in kinds.values()):
-        return None
-    # With positions for leaves, a field tells where its arrays are in a run's list.
-    places = {
-        known: jax.tree.unflatten(jax.tree.structure(each), range(len(jax.tree.leaves(each))))
-        for known, each in kinds.items()
-    }
-
-    def part(take: Any) -> Tree:
-        own = {known: (jax.tree.leaves(take(places[known])), take(kinds[known])) for known in kinds}
-        rows = [
-            [row[k] for k in own[id(each)][0]] for row, each in zip(leaves, shapes, strict=True)
-        ]
-        return gathered(rows, [own[id(each)][1] for each in shapes], grid)
-
-    names = [field.name for field in dataclasses.fields(State) if field.name != "memory"]
-    common = sorted(set.intersection(*(set(each.memory) for each in kinds.values())))
-    memory = {name: part(lambda state, name=name: state.memory[name]) for name in common}
-    fields = {name: part(lambda state, name=name: getattr(state, name)) for name in names}
-    return State(**fields, memory=memory)
-
-
-def _typed(array: np.ndarray, like: Any, grid: tuple[int, ...]) -> jax.Array:
-    return jax.device_put(typed(array.reshape(grid + array.shape[1:]), like))

@@ -1,17 +1,20 @@
 """Calling `setup`, and checking what it returns."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxals._backend import meshes
-from jaxals._backend.tracing import is_traced
 from jaxals._results.axes import Axis
-from jaxals._run import Iteration, check_run, checked_record
+from jaxals._run import Iteration, Record, check_run, checked_record, started
+from jaxals._study.tables import TableShapes
 from jaxals._tools.pytree import Tree
 from jaxals.methods._fit import checked_start
-from jaxals.sketches import System
+from jaxals.methods._state import State
+from jaxals.sketches._system import System, check_system, tables_on_first_use
 
 
 class Parts(NamedTuple):
@@ -19,28 +22,32 @@ class Parts(NamedTuple):
 
     method: Iteration
     system: System
-    record: Callable[..., Tree] | None
-    x0: Tree
-    z0: Tree
+    record: Record | None
+    x0: jax.Array | None
+    z0: jax.Array | None
+
+    def state_shapes(self, key: jax.Array) -> State:
+        """The shapes of a state, with typed keys."""
+        return _first_state.eval_shape(self._replace(record=None), key)
 
 
-class Run(NamedTuple):
-    """A run's place in the flattened result, in which seeds go fastest, and its parts."""
-
-    number: int
-    parts: Parts
+@jax.jit
+def _first_state(parts: Parts, key: jax.Array) -> State:
+    return started(parts.method, parts.system, key, x0=parts.x0, z0=parts.z0)
 
 
 class Experiment(NamedTuple):
     """What a study was asked to run."""
 
     setup: Callable[..., Tree]
+    key: jax.Array
     axes: dict[str, Axis]
     seeds: int
     steps: int
     every: int
     x0: Tree
     z0: Tree
+    table_shapes: TableShapes
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -54,13 +61,23 @@ class Experiment(NamedTuple):
         point = [f"{name}={axis.labels.tolist()[place]!r}" for (name, axis), place in pairs]
         return ", ".join([*point, f"seed={seed}"])
 
-    def run(self, number: int) -> Run:
-        """Sets up one run."""
+    @contextlib.contextmanager
+    def naming(self, number: int) -> Iterator[None]:
+        """Adds to any error which run it came from."""
+        try:
+            yield
+        except Exception as error:
+            error.add_note(f"This is the run at {self.where(number)}.")
+            raise
+
+    def parts(self, number: int) -> Parts:
+        """Sets up the run at this place of the flattened result, in which seeds go fastest."""
         *places, seed = np.unravel_index(number, self.shape)
         pairs = zip(self.axes.items(), places, strict=True)
         try:
-            made = self.setup(int(seed), **{name: axis.items[k] for (name, axis), k in pairs})
-            return Run(number, self._checked(made))
+            with tables_on_first_use():
+                made = self.setup(int(seed), **{name: axis.items[k] for (name, axis), k in pairs})
+            return self._checked(made)
         except Exception as error:
             raise RuntimeError(
                 f"setup failed at {self.where(number)}: {type(error).__name__}: {error}"
@@ -71,12 +88,9 @@ class Experiment(NamedTuple):
             found = f"{len(made)} items" if type(made) in (tuple, list) else type(made).__name__
             raise TypeError(f"setup must return (method, system, record), got {found}")
         method, system, record, x0 = (*made, self.x0)[:4]
-        if system is None:
-            raise TypeError("system must come from jaxals.sketches, got None")
+        check_system(system)
+        system = self.table_shapes.given_to(system)
         check_run(method, system)
         record = checked_record(record, self.steps, self.every)
         start = checked_start(method, system, x0, self.z0)
-        parts = Parts(method, system.with_tables(), record, *start)
-        if is_traced(parts):
-            raise TypeError("study cannot run under jit, vmap or grad; use sweep or run there")
-        return meshes.replicated(parts)
+        return meshes.replicated(Parts(method, system, record, *start))

@@ -87,6 +87,65 @@ def test_sparse_matrices_of_like_size_and_closures_share_a_compile(compiled):
         np.testing.assert_allclose(result.values["gap"][seed], expected, rtol=1e-12)
 
 
+TARGET = np.zeros(4)
+
+
+def gap(system, state):
+    return jnp.sum((state.x - TARGET) ** 2)
+
+
+def gap_to(target, system, state):
+    return jnp.sum((state.x - target) ** 2)
+
+
+@pytest.mark.parametrize("form", ["closure", "global", "bound", "sparse"])
+def test_a_record_is_fixed_when_setup_returns(form):
+    def refilling(seed, k):
+        TARGET[:] = k * np.arange(4)
+        A = scipy.sparse.eye_array(4, format="lil")
+        A[0, 1] = k // 3  # one more entry, so that the other matrices are padded
+        record = {"global": gap, "bound": jax.tree_util.Partial(gap_to, TARGET)}.get(form)
+        system = sketches.rows(A if form == "sparse" else A.toarray(), A @ TARGET)
+        return jaxals.sp(sampling.cyclic()), system, record or (lambda *given: gap(*given))
+
+    grid = {"k": [2, 3] if form == "sparse" else [1, 2, 3]}
+    result = jaxals.study(refilling, KEY, 400, grid=grid, every=400)
+    np.testing.assert_allclose(result.values[:, 0], [[14 * k**2, 0] for k in grid["k"]], atol=1e-20)
+
+
+def test_a_schedule_that_setup_overwrites_is_refused():
+    system = sketches.rows(np.eye(4), np.ones(4))
+
+    def refilling(seed):
+        TARGET[:] = 1 + seed
+        return jaxals.ps(lambda k: jnp.asarray(TARGET)[k % 4]), system, None
+
+    with pytest.raises(ValueError, match="reads a variable that setup has since changed"):
+        jaxals.study(refilling, KEY, 4, 2)
+
+
+def test_tables_are_made_for_many_systems_at_once_or_when_they_are_read(monkeypatch):
+    expected, built, calls = small(), [], []
+    with_tables = sketches.System.with_tables
+
+    def counted(system):
+        calls.extend([system] * (system.sketch_tables is None))
+        return with_tables(system)
+
+    def keeping(seed, **point):
+        built.append(made := setup(seed, **point))
+        return made
+
+    monkeypatch.setattr(sketches.System, "with_tables", counted)
+    np.testing.assert_array_equal(small(keeping).values, expected.values)
+    assert not calls
+    system, sizes = built[0][1], []
+    jax.eval_shape(lambda: sizes.append(np.asarray(system.sketch_tables.sizes)))
+    np.testing.assert_allclose(sizes[0], np.sum(system.A.to_dense().reshape(10, -1) ** 2, axis=1))
+    assert jax.tree.structure(system) == jax.tree.structure(setup(0, None, 3, 0.0)[1])
+    assert len(calls) == 2
+
+
 def test_a_shared_system_is_not_copied(monkeypatch, compiled):
     systems = [sketches.rows(*problems.gaussian(200, 200, seed=seed)[:2]) for seed in range(2)]
     method, stacks, stack = jaxals.ps(sampler=sampling.greedy()), [], np.stack

@@ -1,6 +1,5 @@
 """`sweep`."""
 
-import functools
 import json
 import math
 import os
@@ -8,34 +7,30 @@ from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxals import _archive
 from jaxals._backend.tracing import is_traced, is_transforming
-from jaxals._results import costs, settings
-from jaxals._results.result import SweepResult
-from jaxals._run import (
-    Iteration,
-    check_run,
-    checked_record,
-    code_of,
-    loop_for,
-    warn_of_runaways,
-    warn_unless_finite,
-)
+from jaxals._checkpoints.file import Checkpoint, watching
+from jaxals._checkpoints.first_release import Older
+from jaxals._checkpoints.identity import digest, identity
+from jaxals._executor import devices, kernel
+from jaxals._executor.execution import Batch, Plan, execute, warn_of_failures
+from jaxals._executor.footprint import Footprint
+from jaxals._executor.kernel import Job, Points
+from jaxals._executor.options import checked_options
+from jaxals._executor.partial_results import PartialResults
+from jaxals._executor.tasks import Extent
+from jaxals._results import SweepResult, costs, settings
+from jaxals._results.result import averaged_type
+from jaxals._run import Iteration, check_run, checked_record, code_of, loop_for
 from jaxals._run.choice import grid_loop_for
-from jaxals._sweep import devices, execution
-from jaxals._sweep.checkpoint import Checkpoint
-from jaxals._sweep.footprint import Footprint
-from jaxals._sweep.identity import digest, identity
-from jaxals._sweep.kernel import Job
-from jaxals._sweep.older_checkpoints import Older
-from jaxals._sweep.options import check_record, checked_options
-from jaxals._sweep.partial_results import PartialResults
-from jaxals._sweep.tasks import Extent, in_whole_intervals, sized
-from jaxals._tools import blas, checks
+from jaxals._tools import checks
+from jaxals._tools.arithmetic import squared
 from jaxals._tools.entry import entry
-from jaxals._tools.progress import Progress, reporter
-from jaxals._tools.pytree import is_key, name_of
+from jaxals._tools.progress import Progress
+from jaxals._tools.pytree import Tree, is_key, name_of
 from jaxals.methods._fit import checked_start
 from jaxals.methods._method import Method
 from jaxals.methods._parameters import find, prepared_for_grid
@@ -101,9 +96,7 @@ def sweep(
     check_run(method, system)
     steps, every = checks.integer("steps", steps, least=0), checks.integer("every", every)
     seeds, key = checks.integer("seeds", seeds), checks.key(key)
-    until, budget, mesh, path, seconds, shortcuts = checked_options(
-        until, memory, mesh, checkpoint, checkpoint_seconds, shortcuts
-    )
+    options = checked_options(until, memory, mesh, checkpoint, checkpoint_seconds, shortcuts)
     if keep not in ("all", "moments"):
         raise ValueError(f"keep must be 'all' or 'moments', got {keep!r}")
     if keep == "moments" and record is None:
@@ -119,23 +112,10 @@ def sweep(
     method, record = prepared_for_grid(method, axes), checked_record(record, steps, every)
     code, apart = code_of(method, system, record), None if record is None else every
     loop = loop_for(method, system, math.prod(whole), apart, shortcuts=shortcuts, code=code)
-    together = shortcuts and until is None  # runs that stop at different steps share no draws
-    job = Job(
-        loop,
-        record,
-        jax.random.key_data(key),
-        *checked_start(method, system, x0, z0),
-        every=apart or 1,
-        key_type=jax.random.key_impl(key) if is_key(key) else None,
-        until=until,
-        grid_loop=grid_loop_for(method, loop.system, tuple(axes), code)[0]
-        if together and whole.points > 1
-        else "in_turn",
-        platform=None if is_transforming() else devices.platform(mesh, system),
-    ).with_state_keys()
+    job = Job.of(loop, record, key, every, *checked_start(method, system, x0, z0), options)
+    if shortcuts and until is None and whole.points > 1:  # runs that stop apart share no draws
+        job = job.replace(grid_loop=grid_loop_for(method, loop.system, tuple(axes), code)[0])
     footprint = Footprint.of(job, points)
-    if until is not None:
-        check_record(footprint.record)
     if keep == "moments" and any(map(is_key, jax.tree.leaves(footprint.record))):
         raise TypeError("record returns a random key, which has no mean; use keep='all'")
     recorded_at = np.arange(0, steps + 1, every) if record is not None else np.zeros(0, int)
@@ -146,35 +126,25 @@ def sweep(
     )
 
     if is_transforming():
-        if path is not None:
+        if options.path is not None:
             raise ValueError("checkpoint cannot be used under jit, vmap or grad; call sweep itself")
-        found = execution.at_once(job, points, whole, keep)
+        found = _at_once(job, points, whole, keep)
     else:
-        mesh = devices.line(mesh, job, seeds)
-        count = 1 if mesh is None else mesh.size
-        part, capacity = sized(whole, job.every, count, footprint.cost(job), budget, job.batched)
-        part = part if until is None else in_whole_intervals(part, job.every)
-        gathered = PartialResults.empty(whole, job.every, footprint.state, footprint.record, keep)
-        marks = store = None
-        if path is not None or devices.spans_processes(mesh):
+        plan = Plan.of(job, footprint, whole, devices.line(mesh, job, seeds), options.budget)
+        gathered, marks, store = PartialResults.empty(whole, job.every, footprint, keep), None, None
+        if options.path is not None or devices.spans_processes(plan.mesh):
             sizes = {"steps": steps, "seeds": seeds, "every": job.every, "keep": keep}
             marks = identity(job, axes, footprint.state, **sizes)
-        if path is not None:
-            header = {"settings": result.settings, "versions": settings.versions()}
-            store = Checkpoint(path, seconds, header | {"identity": marks})
-            repeat = functools.partial(execution.again, job, points, footprint, budget, keep=keep)
-            older = Older(job, axes, result.settings, repeat)
-            gathered = store.resumed(gathered, footprint.state, older)
-        quiet = blas.one_thread(system.factors_at_each_step)
-        with quiet, devices.using(mesh), reporter(progress, "sweep") as report:
-            devices.check_agreement(mesh, digest(str((marks, part, gathered.last))))
-            writer = store if devices.leads(mesh) else None
-            execution.in_tasks(job, points, gathered, part, capacity, mesh, writer, report)
-        if gathered.failed is not None:
-            warn_unless_finite(gathered.failed)
-        elif system.linearises_at_x and isinstance(gathered.final, State):
-            warn_of_runaways((system, job.x0, x) for xs in gathered.final.x for x in xs)
-        found = execution.results(gathered, footprint.record)
+        if options.path is not None:
+            store = Checkpoint(options.path, options.seconds, result.settings, marks, "sweep")
+            older = Older(job, axes, points, result.settings, footprint, options.budget)
+            gathered = _resumed(store, gathered, older)
+        devices.check_agreement(plan.mesh, digest(str((marks, plan.part, gathered.last))))
+        batch = Batch([job], range(seeds), points)
+        with watching(gathered, store, plan.mesh, progress, "sweep") as after_task:
+            execute(batch, plan, gathered, after_task, store is not None)
+        warn_of_failures(batch, gathered)
+        found = gathered.finished(footprint.record)
 
     values, final, moments = jax.tree.map(
         lambda leaf: jax.device_put(leaf.reshape(shape + leaf.shape[1:])), found
@@ -182,6 +152,34 @@ def sweep(
     return result.replace(
         values=values, final=None if final is None else job.typed(final), _moments=moments
     )
+
+
+def _at_once(job: Job, points: Points, whole: Extent, keep: str) -> tuple[Tree, Tree, Tree]:
+    """The values, the last states and the moments, with the grid flat, as one computation."""
+    done = kernel.at_once(job, points, whole.seeds, whole.steps)
+    final, values = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), done)
+    if keep == "all":
+        return values, final, None
+    values = jax.tree.map(lambda leaf: leaf.astype(averaged_type(leaf.dtype)), values)
+    mean = jax.tree.map(lambda leaf: leaf.mean(axis=1), values)
+    totals = jax.tree.map(lambda leaf, mean: squared(leaf - mean[:, None]).sum(1), values, mean)
+    return None, None, (mean, jax.tree.map(lambda a: a / max(whole.seeds - 1, 1), totals))
+
+
+def _resumed(store: Checkpoint, empty: PartialResults, older: Older) -> PartialResults:
+    """The results in the checkpoint, or `empty` if there is none yet."""
+    if (found := store.found()) is None:
+        return empty
+    if "identity" not in found:
+        store.refuse(found, older.differences(found))
+    header, content = _archive.read(store.path)
+    with _archive.reading(store.path):
+        saved = empty.restored(header, content, older.footprint.state)
+        if saved is None and "identity" in found:
+            raise ValueError("its arrays have other shapes than this sweep's")
+    if "identity" not in found:
+        store.refuse(found, ["record"] if saved is None else older.unrepeated(found, saved))
+    return saved or empty
 
 
 def _described(job: Job, axes: dict[str, Any], whole: Extent, keep: str) -> tuple[Any, str]:

@@ -5,10 +5,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from jaxals._tools import checks, files
-from jaxals._tools.pytree import Number, Tree
+from jaxals._tools.pytree import Number
 
 
 class Options(NamedTuple):
@@ -41,14 +40,3 @@ def checked_options(
         checks.scalar("checkpoint_seconds", checkpoint_seconds, "[0, inf]"),
         shortcuts,
     )
-
-
-def check_record(record: Tree) -> None:
-    """Refuses a record, given by its shapes, that cannot be compared with a level."""
-    if getattr(record, "shape", None) != () or not any(
-        jnp.issubdtype(record.dtype, kind) for kind in (jnp.floating, jnp.integer)
-    ):
-        raise ValueError(
-            "until needs a record that returns one real number, such as metrics.error(x); "
-            f"got {jax.tree.map(lambda leaf: f'{leaf.dtype}{list(leaf.shape)}', record)}"
-        )

@@ -7,16 +7,18 @@ they leave open is decided by running some of the finished work again.
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxals._sweep.identity import METHOD, digest, of_start
-from jaxals._sweep.kernel import Job
-from jaxals._sweep.partial_results import PartialResults
+from jaxals._checkpoints.identity import METHOD, digest, of_start
+from jaxals._executor.execution import Batch, Plan, execute
+from jaxals._executor.footprint import Footprint
+from jaxals._executor.kernel import Job, Points
+from jaxals._executor.partial_results import PartialResults
+from jaxals._executor.tasks import Extent
 from jaxals._tools.pytree import Tree, children
 from jaxals._tools.user_code import is_present
 from jaxals.sketches import System
@@ -28,15 +30,27 @@ _DOUBLE = ("float64", "complex128")
 
 @dataclasses.dataclass(frozen=True)
 class Older:
-    """A sweep, to be compared with such a checkpoint.
-
-    `repeat(point, first_seed, seeds, steps)` runs a part of the sweep, for one grid point.
-    """
+    """A sweep, to be compared with such a checkpoint."""
 
     job: Job
     axes: dict[str, Any]
+    points: Points
     settings: dict[str, Any]
-    repeat: Callable[..., PartialResults]
+    footprint: Footprint
+    memory: float
+
+    def repeat(
+        self, point: int, first_seed: int, seeds: int, steps: int, keep: str | None = None
+    ) -> PartialResults:
+        """Runs a part of the sweep by itself, for one grid point."""
+        job, whole = self.job, Extent(1, seeds, steps)
+        one = {name: values[point : point + 1] for name, values in self.points.items()}
+        found = PartialResults.empty(
+            whole, job.every, self.footprint, keep or self.settings["keep"]
+        )
+        plan = Plan.of(job, self.footprint, whole, None, self.memory)
+        execute(Batch([job], range(first_seed, first_seed + seeds), one), plan, found)
+        return found
 
     def differences(self, header: dict[str, Any]) -> list[str]:
         """The arguments that the header alone shows to differ."""

@@ -1,4 +1,4 @@
-"""Moving a sweep's arrays to its devices and back, in one process or across several."""
+"""Moving a batch's arrays to its devices and back, in one process or across several."""
 
 import contextlib
 import functools
@@ -27,6 +27,11 @@ def line(mesh: Mesh | None, data: Any, seeds: int) -> Mesh | None:
     return Mesh(np.array(devices), ("seeds",)) if len(devices) > 1 else None
 
 
+def count(mesh: Mesh | None) -> int:
+    """The number of devices."""
+    return 1 if mesh is None else mesh.size
+
+
 def platform(mesh: Mesh | None, data: Any) -> str | None:
     """The kind of device on which a sweep runs: that of its mesh, or else of its data, if known."""
     arrays = [leaf for leaf in jax.tree.leaves(data) if isinstance(leaf, jax.Array)]
@@ -46,7 +51,7 @@ def using(mesh: Mesh | None) -> contextlib.AbstractContextManager[Any]:
 def place(tree: Any, mesh: Mesh | None, *, by_seed: bool) -> Any:
     """Copies a tree to every device, or divides its first axis over them."""
     if mesh is None:
-        return tree
+        return jax.device_put(tree) if by_seed else tree
     sharding = NamedSharding(mesh, jax.P(mesh.axis_names) if by_seed else jax.P())
 
     def one(leaf: Any) -> Any:
@@ -68,11 +73,11 @@ def fetch(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: on_host(gathered(leaf)), tree)
 
 
-def fetch_used(states: Any, history: Any, live: np.ndarray, axis: int, records: int) -> Any:
-    """`fetch` for the `live` runs of a task, and the first `records` along the history's `axis`."""
+def fetch_used(states: Any, history: Any, live: np.ndarray, points: int, records: int) -> Any:
+    """`fetch` for the `live` runs of a task, their first grid points and their first records."""
     states, history = fetch((states, history))
-    history = jax.tree.map(lambda leaf: leaf[*[slice(None)] * axis, :records], history)
-    return jax.tree.map(lambda leaf: leaf[live], (states, history))
+    history = jax.tree.map(lambda leaf: leaf[:, :, :records], history)
+    return jax.tree.map(lambda leaf: leaf[live, :points], (states, history))
 
 
 def gathered(leaf: Any) -> Any:
@@ -97,7 +102,9 @@ def check_agreement(mesh: Mesh | None, digest: str) -> None:
     if mesh is None or not spans_processes(mesh):
         return
     own = np.tile(np.frombuffer(bytes.fromhex(digest), np.uint32), (mesh.size, 1))
-    if (fetch(place(own, mesh, by_seed=True)) != own).any():
+    with using(mesh):
+        everyone = fetch(place(own, mesh, by_seed=True))
+    if (everyone != own).any():
         raise ValueError(
             "the processes differ in their arguments or in what their checkpoint "
             "holds; give each the same call, and a checkpoint on a disk that all can read"

@@ -15,13 +15,16 @@ import numpy as np
 import scipy.sparse
 
 from jaxals._archive import on_host
+from jaxals._checkpoints import user_code
+from jaxals._executor import devices
+from jaxals._executor.kernel import Job
 from jaxals._matrices import Matrix
-from jaxals._sweep import devices, user_code
-from jaxals._sweep.kernel import Job
+from jaxals._run import Iteration, Record
 from jaxals._tools.pytree import PyTree, Tree, children, is_built_in, is_key
 from jaxals.methods._method import Method
 from jaxals.methods._state import State
 from jaxals.sampling import Sampler, Tick
+from jaxals.sketches import System
 
 METHOD = "method, sampler, schedule or family"
 
@@ -40,11 +43,11 @@ def identity(job: Job, axes: dict[str, Any], state: State, **sizes: Any) -> dict
     }
 
 
-def of_run(job: Job, state: State) -> str:
-    """One digest of a run's method, system, record and start. `state` has typed keys."""
-    method, system, record = job.loop.method, job.loop.system, job.record
+def of_run(parts: tuple[Iteration, System, Record | None, Tree, Tree], state: State) -> str:
+    """One digest of a run's method, system, record, x0 and z0. `state` has typed keys."""
+    method, system, record, *_ = parts
     code = *user_code.of_step(method, system, state), *user_code.of_record(record, system, state)
-    return digest(*_contents((method, system, record, job.x0, job.z0)), *code)
+    return digest(*_contents(tuple(parts)), *code)
 
 
 def of_draws(job: Job) -> str:

@@ -1,4 +1,4 @@
-"""Cutting a sweep into tasks that fit in memory and take about a second."""
+"""Cutting a batch into tasks that fit in memory and take about a second."""
 
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ _TASK_BYTES = 2**33  # what one task reads on each device
 _POINTS = 64  # more grid points together than this no longer fit in cache
 _SPARE_BYTES = 2**24  # so much may go on padding, which lets other sizes share a compiled program
 _SEEDS, _RECORDS = 32, 128  # the capacity that a task has at least, if memory allows
+_READINGS = 16  # the least number of times that the clock is read along a run
 
 
 class Extent(NamedTuple):
@@ -125,6 +126,14 @@ def seats(count: int, capacity: int, devices: int) -> tuple[np.ndarray, np.ndarr
     ends = np.arange(devices + 1) * count // devices
     rows = ends[:-1, None] + np.arange(capacity // devices)
     return np.minimum(rows, count - 1).ravel(), (rows < ends[1:, None]).ravel()
+
+
+def timed(part: Extent, capacity: Capacity, steps: int, every: int) -> tuple[Extent, Capacity]:
+    """The part with tasks short enough to time a run along its way, and less capacity to clear."""
+    records = capacity.records
+    records = -(-records // _READINGS) if records > _READINGS**2 else records
+    longest = every * max(1, min(records, steps // every // _READINGS))
+    return part._replace(steps=min(part.steps, longest)), capacity._replace(records=records)
 
 
 def in_whole_intervals(part: Extent, every: int) -> Extent:

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxals._backend import jaxprs
-from jaxals._sweep.kernel import Job
-from jaxals._sweep.tasks import Cost
-from jaxals._tools.pytree import nbytes
+from jaxals._executor.kernel import Job, Points
+from jaxals._executor.tasks import Cost
+from jaxals._tools.pytree import Tree, nbytes
 from jaxals.methods._state import State
 
 
@@ -16,12 +16,15 @@ class Footprint(NamedTuple):
     """The shapes of one state and of one record."""
 
     state: State
-    record: Any
+    record: Tree
 
     @classmethod
-    def of(cls, job: Job, points: dict[str, Any]) -> "Footprint":
-        """Traces the start of one trajectory."""
-        return cls(*_first.eval_shape(job, {name: each[:1] for name, each in points.items()}))
+    def of(cls, job: Job, points: Points) -> "Footprint":
+        """Traces the start of one trajectory, and refuses a record that does not suit `until`."""
+        found = cls(*_first.eval_shape(job, {name: each[:1] for name, each in points.items()}))
+        if job.until is not None:
+            _check_comparable(found.record)
+        return found
 
     def cost(self, job: Job) -> Cost:
         """Estimates, on the high side, what one trajectory takes."""
@@ -39,8 +42,8 @@ class Footprint(NamedTuple):
 
 
 @jax.jit
-def _first(job: Job, points: dict[str, Any]) -> Any:
-    raw = jax.tree.map(lambda leaf: leaf[0, 0], job.start(points, job.key[None]))
+def _first(job: Job, points: Points) -> Any:
+    raw = jax.tree.map(lambda leaf: leaf[0], job.start(points, job.key))
     return raw, _look(job, raw)
 
 
@@ -66,3 +69,14 @@ def _record_cost(job: Job, state: State) -> tuple[int, int]:
     flags = [False] * len(jax.tree.leaves(job)) + [True] * len(jax.tree.leaves(state))
     jaxprs.walk(program, flags, follows_state, inlined=(), literal=lambda _: False)
     return 2 * largest, read
+
+
+def _check_comparable(record: Tree) -> None:
+    """Refuses a record, given by its shapes, that cannot be compared with a level."""
+    if getattr(record, "shape", None) != () or not any(
+        jnp.issubdtype(record.dtype, kind) for kind in (jnp.floating, jnp.integer)
+    ):
+        raise ValueError(
+            "until needs a record that returns one real number, such as metrics.error(x); "
+            f"got {jax.tree.map(lambda leaf: f'{leaf.dtype}{list(leaf.shape)}', record)}"
+        )

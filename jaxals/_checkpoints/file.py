@@ -1,0 +1,130 @@
+"""Partial results on disk."""
+
+import contextlib
+import dataclasses
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, Protocol
+
+from jax.sharding import Mesh
+
+from jaxals import _archive
+from jaxals._executor import devices
+from jaxals._results.settings import versions
+from jaxals._tools import files
+from jaxals._tools.progress import Progress, reporter
+from jaxals._tools.pytree import Tree
+
+_ADVICE = "delete the file or name another to start afresh"
+_WORK_PER_SAVE = 20  # saving takes at most a twentieth of the time, however large the file is
+
+
+class Results(Protocol):
+    """The results so far, of a sweep or of a study."""
+
+    def share(self) -> float:
+        """The fraction that is done."""
+
+    def settle(self) -> None:
+        """Completes an entry that was interrupted."""
+
+    def saved(self) -> tuple[dict[str, Any], dict[str, Tree]]:
+        """The fields of a checkpoint's header, and its arrays."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Checkpoint:
+    """A file, the least time between two saves, and the call that it belongs to."""
+
+    path: Path
+    seconds: float
+    settings: dict[str, Any]
+    identity: dict[str, Any] | None
+    maker: str
+
+    @property
+    def header(self) -> dict[str, Any]:
+        """What the file says of the call that wrote it."""
+        return {"settings": self.settings, "versions": versions(), "identity": self.identity}
+
+    def found(self) -> dict[str, Any] | None:
+        """The header in the file, or None if there is no file yet. Another identity is refused."""
+        # An empty file is a name that someone has reserved, as `tempfile` does.
+        if not self.path.is_file() or self.path.stat().st_size == 0:
+            return None
+        found = _archive.read_header(self.path)
+        if found["kind"] != "checkpoint":
+            raise ValueError(f"checkpoint {self.path} holds a saved {found['kind']}; {_ADVICE}")
+        if "identity" in found:
+            ours, theirs = self.header["identity"], found["identity"]
+            self.refuse(found, [name for name in ours if ours[name] != theirs.get(name)])
+        return found
+
+    @contextlib.contextmanager
+    def saving(self, results: Results) -> Iterator[Callable[[], None]]:
+        """Yields a function that writes if it is time to, and writes when the block ends."""
+        due, written = 0.0, results.share()
+        if written < 1:
+            files.check_writable(self.path)
+
+        def write() -> None:
+            nonlocal written
+            results.settle()
+            if (done := results.share()) > written:
+                fields, content = results.saved()
+                header = self.header | fields | {"kind": "checkpoint", "done": done}
+                _archive.write(self.path, header, content)
+                written = done
+
+        def save() -> None:
+            nonlocal due
+            if (began := time.monotonic()) >= due:
+                write()
+                ended = time.monotonic()
+                due = ended + (self.seconds and max(self.seconds, _WORK_PER_SAVE * (ended - began)))
+
+        try:
+            yield save
+        finally:
+            write()
+
+    def refuse(self, found: dict[str, Any], changed: list[str]) -> None:
+        """Raises if anything has changed since the header `found` was written."""
+        if changed:
+            then, now = (h["settings"] | h["versions"] for h in (found, self.header))
+            details = [
+                f"{name} was {then.get(name)!s:.40} and is {value!s:.40}"
+                for name, value in (dict.fromkeys(then) | now).items()
+                if value != then.get(name)
+            ]
+            raise ValueError(
+                f"checkpoint {self.path} is from another {self.maker}, which differs in: "
+                f"{'; '.join(changed)}{' (' + ', '.join(details) + ')' if details else ''}. "
+                f"Repeat the call that made it, or {_ADVICE}"
+            )
+
+
+@contextlib.contextmanager
+def watching(
+    results: Results,
+    checkpoint: Checkpoint | None,
+    mesh: Mesh | None,
+    progress: Progress,
+    name: str,
+) -> Iterator[Callable[[], None]]:
+    """Yields what to call after each task: it saves the results if it is time to, and reports."""
+    saving: contextlib.AbstractContextManager[Callable[[], None]]
+    saving = contextlib.nullcontext(lambda: None)
+    if checkpoint is not None and devices.leads(mesh):
+        saving = checkpoint.saving(results)
+    with saving as save, reporter(progress, name) as report:
+
+        def after_task() -> None:
+            save()
+            if progress:
+                report(results.share())
+
+        if results.share():
+            report(results.share())
+        yield after_task
