@@ -8,17 +8,21 @@ import jax
 from jaxals._backend.listings import Program, digest_of
 from jaxals._backend.meshes import retyped
 from jaxals._backend.tracing import is_traced
-from jaxals._tools.pytree import PyTree, Tree, children, is_built_in, static
+from jaxals._tools.pytree import PyTree, Tree, is_built_in, static
 
 Result = TypeVar("Result")
 
 
 def is_present(node: Tree) -> bool:
     """Tells whether a pytree holds a function, or a class, that the package does not define."""
-    if node is None or jax.tree_util.all_leaves([node]):
+    return _has_foreign_node(jax.tree.structure(node))
+
+
+def _has_foreign_node(structure: jax.tree_util.PyTreeDef) -> bool:
+    if (node := structure.node_data()) is None:
         return False
-    known = is_built_in(type(node)) or type(node) in (tuple, list, dict)
-    return not known or any(map(is_present, children(node).values()))
+    known = node[0] in (tuple, list, dict, type(None)) or is_built_in(node[0])
+    return not known or any(map(_has_foreign_node, structure.children()))
 
 
 def fingerprint(function: Callable[..., Tree], *arguments: Tree) -> Hashable:
