@@ -1,4 +1,7 @@
-"""A whole experiment, from drawing its matrices to its records: time a step of one run"""
+"""A whole experiment, from drawing its matrices to its records: time a step of one run
+
+With a system built for each run, the aim is at most 1.5 times the loops and 4 times the scan.
+"""
 
 from functools import cache, partial
 
@@ -10,7 +13,8 @@ import jaxals
 from benchmarks.timing import Cases, Entrant, Rows, race
 from jaxals import metrics, problems, sketches
 
-METHODS = {"SP": jaxals.sp(), "PS": jaxals.ps(0.1), "ALS": jaxals.als(0.1)}
+RHO = 0.1
+METHODS = {"SP": jaxals.sp(), "PS": jaxals.ps(RHO), "ALS": jaxals.als(RHO)}
 SIZES, NOISES = [1, 2, 5, 10], [0.0, 0.001, 0.01, 0.1, 1.0]
 SEEDS, STEPS, EVERY = 32, 2000, 20
 
@@ -20,7 +24,7 @@ def problem(seed: int, noise: float) -> problems.Problem:
 
 
 def by_study(shared: bool) -> jax.Array:
-    """With `shared`, each problem is drawn once, as by hand, and each system is built once."""
+    """With `shared`, each problem is drawn once, as in the peers, and each system is built once."""
     once = cache if shared else lambda function: function
 
     @once
@@ -49,19 +53,58 @@ def batch(method: jaxals.Method, size: int, data: problems.Problem, keys: jax.Ar
     return jax.vmap(jax.vmap(one), (0, None))(data, keys)
 
 
-def by_hand() -> np.ndarray:
-    drawn = [[problem(seed, noise) for seed in range(SEEDS)] for noise in NOISES]
-    data = problems.Problem(*(np.array([[p[k] for p in row] for row in drawn]) for k in range(3)))
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(0), jnp.arange(SEEDS))
-    return np.array([[batch(m, size, data, keys) for size in SIZES] for m in METHODS.values()])
+@partial(jax.jit, static_argnames="size")
+def scans(d: float, dual: float, size: int, data: problems.Problem, keys: jax.Array) -> jax.Array:
+    """Plain JAX, with each (dI + M)^-1 worked out ahead. SP has d = 0, and only ALS has dual = 1."""
+
+    def one(data: problems.Problem, key: jax.Array) -> jax.Array:
+        blocks, targets = data.A.reshape(-1, size, data.A.shape[1]), data.b.reshape(-1, size)
+        inverses = jnp.linalg.inv(d * jnp.eye(size) + blocks @ blocks.mT)
+
+        def step(carry: tuple[jax.Array, jax.Array], i: jax.Array) -> tuple:
+            x, z = carry
+            u = inverses[i] @ (blocks[i] @ x - targets[i] + dual * d * z)
+            return (x - u @ blocks[i], u), None
+
+        def interval(carry: tuple[jax.Array, jax.Array], indices: jax.Array) -> tuple:
+            carry = jax.lax.scan(step, carry, indices)[0]
+            return carry, jnp.sum((carry[0] - data.x) ** 2) / jnp.sum(data.x**2)
+
+        indices = jax.random.randint(key, (STEPS // EVERY, EVERY), 0, len(blocks))
+        return jax.lax.scan(interval, (jnp.zeros_like(data.x), jnp.zeros(size)), indices)[1]
+
+    return jax.vmap(jax.vmap(one), (0, None))(data, keys)
+
+
+def drawn() -> tuple[problems.Problem, jax.Array]:
+    """Every problem, stacked by noise and seed, and each seed's key."""
+    each = [[problem(seed, noise) for seed in range(SEEDS)] for noise in NOISES]
+    data = problems.Problem(*(np.array([[p[k] for p in row] for row in each]) for k in range(3)))
+    return data, jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(0), jnp.arange(SEEDS))
+
+
+def by_run() -> np.ndarray:
+    given = drawn()
+    return np.array([[batch(m, size, *given) for size in SIZES] for m in METHODS.values()])
+
+
+def by_scan() -> np.ndarray:
+    given, forms = drawn(), [(0.0, 0.0), (1 / RHO, 0.0), (1 / RHO, 1.0)]
+    return np.array([[scans(*form, size, *given) for size in SIZES] for form in forms])
 
 
 def factorial(shared: bool) -> Rows:
     work = len(METHODS) * len(SIZES) * len(NOISES) * SEEDS * STEPS
-    peers = {"vmap loops by hand": Entrant(by_hand, work)}
-    by_hand()  # or its compiling would make it count as too slow to time twice
+    exact, similar = by_run(), by_scan()  # or compiling would make them too slow to time twice
+    peers = {
+        "vmap loops of jaxals.run": Entrant(by_run, work),
+        "a scan in plain JAX": Entrant(by_scan, work),
+    }
     rows = race(Entrant(partial(by_study, shared), work), peers, rounds=3)
-    np.testing.assert_allclose(by_study(shared), by_hand(), rtol=1e-6, atol=1e-18)
+    np.testing.assert_allclose(by_study(shared), exact, rtol=1e-6, atol=1e-18)
+    # The scan draws other blocks, so only the levels at which the noisy runs settle agree.
+    levels = (errors[:, :, 1:, :, -10:].mean(axis=(-2, -1)) for errors in (similar, exact))
+    np.testing.assert_allclose(*levels, rtol=0.2)
     return rows
 
 

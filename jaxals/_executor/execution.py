@@ -17,7 +17,7 @@ from jaxals._executor.partial_results import PartialResults
 from jaxals._executor.tasks import Capacity, Extent, Task
 from jaxals._run import warn_of_runaways, warn_unless_finite
 from jaxals._tools import blas
-from jaxals._tools.pytree import is_key, nbytes
+from jaxals._tools.pytree import Tree, is_key, nbytes
 from jaxals.methods._state import State
 
 
@@ -83,7 +83,8 @@ def execute(
     job, mesh, whole = batch.jobs[0], plan.mesh, results.whole
     with blas.one_thread(job.loop.system.factors_at_each_step), devices.using(mesh):
         shared = kernel.Shared.of(job.replace(capacity=plan.capacity.records), plan.shared)
-        shared, advance = devices.place(shared, mesh, by_seed=False), None
+        shared = devices.place(shared, mesh, by_seed=False)
+        advance: Callable[..., tuple[State, Tree]] | None = None
         while task := tasks.following(results.last, whole, plan.part, job.every):
             counts = np.int32(len(task.points)), np.int32(len(task.steps))
             if advance is None or task.steps.start == 0:
@@ -152,7 +153,7 @@ def _loaded(
 
 
 def _shares_of_time(
-    job: Job, task: Task, history: np.ndarray | None, live: np.ndarray, mesh: Mesh | None
+    job: Job, task: Task, history: Tree, live: np.ndarray, mesh: Mesh | None
 ) -> np.ndarray:
     """The share of a task's time that each run had taken at each record, and last at the end."""
     steps, leaves = len(task.steps), jax.tree.leaves(history)

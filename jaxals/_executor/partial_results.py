@@ -1,6 +1,7 @@
 """The results that a batch has gathered so far."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -138,22 +139,27 @@ class PartialResults:
             return None
         for name in _STATES:
             if fields[name] is not None:
-                fields[name] = jax.tree.structure(state).unflatten(jax.tree.leaves(fields[name]))
+                fields[name] = like(state, jax.tree.leaves(fields[name]))
         last = Task(*(range(*header["last"][axis]) for axis in Task._fields))
         return dataclasses.replace(self, last=last, **fields)
 
     def finished(self, record: Tree) -> tuple[Tree, State | None, tuple[Tree, Tree] | None]:
         """The values, the last states and the moments, in the structure of one record's shapes."""
-        shapes, tree = jax.tree.flatten(record)
+        shapes = jax.tree.leaves(record)
         if self.final is not None:
-            return tree.unflatten(map(typed, self.values, shapes)), self.final, None
+            return like(record, map(typed, self.values, shapes)), self.final, None
         means, variances = [], []
         with np.errstate(over="ignore"):
             for mean, total, shape in zip(self.means, self.totals, shapes, strict=True):
                 means.append(mean.astype(averaged_type(shape.dtype)))
                 variance = total / max(self.whole.seeds - 1, 1)
                 variances.append(variance.astype(means[-1].real.dtype))
-        return None, None, (tree.unflatten(means), tree.unflatten(variances))
+        return None, None, (like(record, means), like(record, variances))
+
+
+def like(tree: Tree, leaves: Iterable[Tree]) -> Tree:
+    """The leaves in the structure of the tree."""
+    return jax.tree.unflatten(jax.tree.structure(tree), leaves)
 
 
 def typed(values: np.ndarray | jax.Array, shape: jax.ShapeDtypeStruct) -> np.ndarray | jax.Array:

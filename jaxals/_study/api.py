@@ -15,6 +15,7 @@ from jaxals._checkpoints import identity
 from jaxals._checkpoints.file import Checkpoint, watching
 from jaxals._executor import devices
 from jaxals._executor.options import Options, checked_options
+from jaxals._executor.partial_results import like
 from jaxals._results import SweepResult, costs, settings
 from jaxals._results.axes import checked_axes
 from jaxals._study.batches import Batcher
@@ -124,12 +125,12 @@ def _perform_all(batcher: Batcher, mesh: jax.sharding.Mesh | None) -> list[dict[
 
 
 def _finished(batcher: Batcher) -> dict[tuple[int, ...], Tree]:
-    outcomes, shape, found = batcher.outcomes, batcher.experiment.shape, {}
-    numbers = [number for number in batcher.kind_of if outcomes.done(number) == outcomes.steps]
-    for number, row in zip(numbers, outcomes.rows(numbers), strict=True):
-        record = jax.tree.structure(batcher.kind_of[number].footprint.record)
-        found[tuple(map(int, np.unravel_index(number, shape)))] = record.unflatten(row.values)
-    return found
+    outcomes, shape, kinds = batcher.outcomes, batcher.experiment.shape, batcher.kind_of
+    numbers = [number for number in kinds if outcomes.done(number) == outcomes.steps]
+    return {
+        tuple(map(int, np.unravel_index(k, shape))): like(kinds[k].footprint.record, row.values)
+        for k, row in zip(numbers, outcomes.rows(numbers), strict=True)
+    }
 
 
 def _described(experiment: Experiment, options: Options) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxals._executor.partial_results import PartialResults
+from jaxals._executor.partial_results import PartialResults, like
 from jaxals._executor.tasks import Extent, Task
 from jaxals._tools.pytree import Tree
 
@@ -86,7 +86,7 @@ class Outcomes:
 
     def resumed(self, rows: Row, done: int, state: Tree, every: int) -> PartialResults:
         """The results of runs that have taken so many steps. `state` has a state's structure."""
-        count, states = len(rows.seconds), jax.tree.structure(state).unflatten(rows.state)
+        count, states = len(rows.seconds), like(state, rows.state)
         return PartialResults(
             *(Extent(1, count, self.steps), every, [leaf[None] for leaf in rows.values], [], []),
             final=jax.tree.map(lambda leaf: leaf[None].copy(), states),

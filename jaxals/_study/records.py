@@ -7,6 +7,7 @@ import numpy as np
 from jaxals._archive import on_host
 from jaxals._backend.listings import Program
 from jaxals._run import Record
+from jaxals._study.trees import structure
 from jaxals._tools.pytree import Tree, static
 from jaxals._tools.user_code import Closure
 from jaxals.methods._state import State
@@ -25,10 +26,10 @@ class TracedRecord(Closure):
     def __call__(self, system: System, state: State) -> Tree:
         return jax.tree.unflatten(self.output, self.evaluate(self.bound, system, state))
 
-    def equals(self, other: Record) -> bool:
+    def equals(self, other: Record | None) -> bool:
         """Whether another has the same operations and the same values."""
         pairs = zip(jax.tree.leaves(self), jax.tree.leaves(other), strict=True)
-        return jax.tree.structure(self) == jax.tree.structure(other) and all(
+        return structure(self) == structure(other) and all(
             on_host(a).tobytes() == on_host(b).tobytes() for a, b in pairs
         )
 

@@ -3,27 +3,27 @@
 import collections
 import dataclasses
 import operator
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
 
 from jaxals._executor.execution import stack
-from jaxals._executor.partial_results import typed
+from jaxals._executor.partial_results import like, typed
 from jaxals._tools.pytree import Tree, nbytes
 from jaxals.methods._state import State
 
 _LARGE = 2**18  # the bytes from which an array is worth a batch of its own, to spare copying it
 
 
-def structure(tree: Tree) -> Hashable:
+def structure(tree: Tree) -> tuple[object, ...]:
     """All of a pytree for which code is compiled."""
     leaves, shape = jax.tree.flatten(tree)
     types = ((a.shape, a.dtype) if hasattr(a, "dtype") else type(a) for a in leaves)
     return shape, hash(shape), *types
 
 
-def identity_of(leaf: jax.typing.ArrayLike) -> Hashable:
+def identity_of(leaf: jax.typing.ArrayLike) -> object:
     """What two leaves have in common if they are one array, or equal numbers."""
     return id(leaf) if hasattr(leaf, "dtype") else (type(leaf), leaf)
 
@@ -51,13 +51,12 @@ def joined(rows: Sequence[list[np.ndarray]], shapes: list[Tree], grid: tuple[int
 
     Of states that differ in structure, the fields that are alike are kept.
     """
-    pairs = zip(shapes, rows, strict=True)
-    return _joined([jax.tree.structure(like).unflatten(row) for like, row in pairs], shapes, grid)
+    return _joined([*map(like, shapes, rows)], shapes, grid)
 
 
 def _joined(trees: list[Tree], shapes: list[Tree], grid: tuple[int, ...]) -> Tree:
-    def column(like: jax.ShapeDtypeStruct, *leaves: jax.Array) -> jax.Array:
-        return jax.device_put(typed(stack(*leaves).reshape(grid + leaves[0].shape), like))
+    def column(shape: jax.ShapeDtypeStruct, *leaves: jax.Array) -> jax.Array:
+        return jax.device_put(typed(stack(*leaves).reshape(grid + leaves[0].shape), shape))
 
     def part(take: Callable[[State], Tree]) -> Tree:
         return _joined([*map(take, trees)], [*map(take, shapes)], grid)
