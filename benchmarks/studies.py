@@ -55,7 +55,7 @@ def batch(method: jaxals.Method, size: int, data: problems.Problem, keys: jax.Ar
 
 @partial(jax.jit, static_argnames="size")
 def scans(d: float, dual: float, size: int, data: problems.Problem, keys: jax.Array) -> jax.Array:
-    """Plain JAX, with each (dI + M)^-1 worked out ahead. SP has d = 0, and only ALS has dual = 1."""
+    """Plain JAX, with each (dI + M)^-1 worked out ahead. SP has d = 0, and ALS has dual = 1."""
 
     def one(data: problems.Problem, key: jax.Array) -> jax.Array:
         blocks, targets = data.A.reshape(-1, size, data.A.shape[1]), data.b.reshape(-1, size)

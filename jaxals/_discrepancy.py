@@ -10,7 +10,7 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jaxals._backend.tracing import is_traced
-from jaxals._run import Loop, check_run, code_of, driver, loop_for, started, warn_unless_finite
+from jaxals._run import Loop, check_run, code_of, driver, loop_for, started, warn_if_failed
 from jaxals._tools import blas, checks
 from jaxals._tools.entry import entry
 from jaxals._tools.pytree import Tree
@@ -76,7 +76,7 @@ def discrepancy(
                 steps,
                 every,
             )
-            warn_unless_finite(last)
+            warn_if_failed(system, first.x, last)
         if least <= noise:
             return each, best
         outcomes.append((float(least), each, best))
@@ -98,12 +98,9 @@ def _until(loop: Loop, state: State, noise: float, steps: int, every: int) -> Tr
         r = system.unsketched_residual(x)
         return jnp.linalg.norm(jnp.maximum(r, 0) if system.one_sided else r)
 
-    def go_on(carry: Tree) -> Tree:
-        left, state, best, least = carry
-        now = size(state := driver.advance(loop, state, jnp.minimum(left, every), every))
-        better = lax.cond(now < least, lambda: (state, now), lambda: (best, least))
-        return left - every, state, *better
+    def better(best: Tree, state: State, now: jax.Array) -> Tree:
+        return lax.cond(now < best[1], lambda: (state, now), lambda: best)
 
-    state = loop.begun(state)
-    first = steps, state, state, size(state)
-    return lax.while_loop(lambda carry: (carry[0] > 0) & (carry[3] > noise), go_on, first)[1:]
+    first = (state := loop.begun(state)), size(state)
+    last, _, best = driver.while_above(noise, loop, size, steps, every, better, (*first, first))
+    return last, *best

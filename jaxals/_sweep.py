@@ -1,9 +1,10 @@
 """`sweep`."""
 
-import json
+import dataclasses
 import math
 import os
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any, Literal
 
 import jax
@@ -18,8 +19,8 @@ from jaxals._checkpoints.identity import digest, identity
 from jaxals._executor import devices, kernel
 from jaxals._executor.execution import Batch, Plan, execute, warn_of_failures
 from jaxals._executor.footprint import Footprint
-from jaxals._executor.kernel import Job, Points
-from jaxals._executor.options import checked_options
+from jaxals._executor.kernel import SYSTEM, Job, Points
+from jaxals._executor.options import Options
 from jaxals._executor.partial_results import PartialResults
 from jaxals._executor.tasks import Extent
 from jaxals._results import SweepResult, costs, settings
@@ -33,7 +34,7 @@ from jaxals._tools.progress import Progress
 from jaxals._tools.pytree import Tree, is_key, name_of
 from jaxals.methods._fit import checked_start
 from jaxals.methods._method import Method
-from jaxals.methods._parameters import find, prepared_for_grid
+from jaxals.methods._parameters import Parameter, find, parameters, prepared_for_grid
 from jaxals.methods._state import State
 from jaxals.sketches import System
 
@@ -74,8 +75,9 @@ def sweep(
         steps: The steps of each run.
         seeds: The runs at each grid point.
         grid: Vectors of values for any of "rho", "c", "relaxation" and "momentum", and for any
-            numeric field of the update or the sampler. Each gives the result an axis, in this
-            mapping's order. A name that two parts share is written "update.c" or "method.c".
+            numeric field of the update or the sampler, or of the family as "system.NAME". Each
+            gives the result an axis, in this mapping's order. A name that two parts share is
+            written "update.c" or "method.c".
         every: The steps between two records.
         record: A function of (system, state) that returns any pytree; see `jaxals.metrics`.
         x0: The start of every run.
@@ -94,64 +96,63 @@ def sweep(
         shortcuts: False calls `method.step` itself for each step. `explain` shows what True does.
     """
     check_run(method, system)
-    steps, every = checks.integer("steps", steps, least=0), checks.integer("every", every)
-    seeds, key = checks.integer("seeds", seeds), checks.key(key)
-    options = checked_options(until, memory, mesh, checkpoint, checkpoint_seconds, shortcuts)
+    options = Options(key, steps, seeds, every, until, memory, mesh, checkpoint, checkpoint_seconds)
+    steps, seeds, every = options.steps, options.seeds, options.every
     if keep not in ("all", "moments"):
         raise ValueError(f"keep must be 'all' or 'moments', got {keep!r}")
     if keep == "moments" and record is None:
         raise ValueError("keep='moments' needs record=, or there is nothing to keep")
-    if isinstance(method, Method) and callable(method.rho):
+    if isinstance(method, Method) and (callable(method.rho) or callable(method.relaxation)):
         method.init(system, key)  # checks where the schedule starts
-    axes = _axes(method, {} if grid is None else grid)
+    axes = _axes(method, system, {} if grid is None else grid)
     shape = tuple(map(len, axes.values()))
     places = np.indices(shape).reshape(len(shape), math.prod(shape))
     points = {name: axes[name][place] for name, place in zip(axes, places, strict=True)}
     whole = Extent(math.prod(shape), seeds, steps)
 
-    method, record = prepared_for_grid(method, axes), checked_record(record, steps, every)
+    names = tuple(name for name in axes if not name.startswith(SYSTEM))
+    one_system = len(names) == len(axes)
+    method, record = prepared_for_grid(method, names), checked_record(record, steps, every)
     code, apart = code_of(method, system, record), None if record is None else every
-    loop = loop_for(method, system, math.prod(whole), apart, shortcuts=shortcuts, code=code)
-    job = Job.of(loop, record, key, every, *checked_start(method, system, x0, z0), options)
-    if shortcuts and until is None and whole.points > 1:  # runs that stop apart share no draws
-        job = job.replace(grid_loop=grid_loop_for(method, loop.system, tuple(axes), code)[0])
+    work = math.prod(whole) if one_system else steps  # the steps that share a loop's tables
+    loop = loop_for(method, system, work, apart, shortcuts=shortcuts, code=code)
+    job = options.job(loop, record, *checked_start(method, system, x0, z0))
+    # Runs that stop apart, or read different systems, gain nothing from going together.
+    if shortcuts and until is None and one_system and whole.points > 1:
+        job = job.replace(grid_loop=grid_loop_for(method, loop.system, names, code)[0])
     footprint = Footprint.of(job, points)
     if keep == "moments" and any(map(is_key, jax.tree.leaves(footprint.record))):
         raise TypeError("record returns a random key, which has no mean; use keep='all'")
-    recorded_at = np.arange(0, steps + 1, every) if record is not None else np.zeros(0, int)
+    spent = costs.of_step(method, system) if one_system else _costs_at(job, points)
     result = SweepResult(
-        *(None, None, recorded_at, seeds, tuple(axes), tuple(axes.values()), None),
-        *_described(job, axes, whole, keep),
-        _costs=costs.spread(costs.of_step(job.loop.method, system), (*shape, 1)),
+        *(None, None, np.arange(0, 0 if record is None else steps + 1, every), seeds),
+        *(tuple(axes), tuple(axes.values()), None, *_described(job, axes, whole, keep)),
+        _costs=costs.spread(spent, shape),
     )
 
     if is_transforming():
-        if options.path is not None:
+        if checkpoint is not None:
             raise ValueError("checkpoint cannot be used under jit, vmap or grad; call sweep itself")
         found = _at_once(job, points, whole, keep)
+        found = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), found)
     else:
-        plan = Plan.of(job, footprint, whole, devices.line(mesh, job, seeds), options.budget)
+        line = devices.line(mesh, job, job.key, seeds)
+        plan = Plan.of(job, footprint, whole, line, options.memory)
         gathered, marks, store = PartialResults.empty(whole, job.every, footprint, keep), None, None
-        if options.path is not None or devices.spans_processes(plan.mesh):
+        if checkpoint is not None or devices.spans_processes(line):
             sizes = {"steps": steps, "seeds": seeds, "every": job.every, "keep": keep}
             marks = identity(job, axes, footprint.state, **sizes)
-        if options.path is not None:
-            store = Checkpoint(options.path, options.seconds, result.settings, marks, "sweep")
-            older = Older(job, axes, points, result.settings, footprint, options.budget)
+        if (path := options.checkpoint) is not None:
+            store = Checkpoint(Path(path), options.seconds, result.settings, marks, "sweep")
+            older = Older(job, axes, points, result.settings, footprint, options.memory)
             gathered = _resumed(store, gathered, older)
-        devices.check_agreement(plan.mesh, digest(str((marks, plan.part, gathered.last))))
+        devices.check_agreement(line, digest(str((marks, plan.part, gathered.last))))
         batch = Batch([job], range(seeds), points)
-        with watching(gathered, store, plan.mesh, progress, "sweep") as after_task:
+        with watching(gathered, store, line, progress, "sweep") as after_task:
             execute(batch, plan, gathered, after_task, store is not None)
         warn_of_failures(batch, gathered)
-        found = gathered.finished(footprint.record)
-
-    values, final, moments = jax.tree.map(
-        lambda leaf: jax.device_put(leaf.reshape(shape + leaf.shape[1:])), found
-    )
-    return result.replace(
-        values=values, final=None if final is None else job.typed(final), _moments=moments
-    )
+        found = gathered.finished(footprint, shape)
+    return result.replace(values=found[0], final=found[1], _moments=found[2])
 
 
 def _at_once(job: Job, points: Points, whole: Extent, keep: str) -> tuple[Tree, Tree, Tree]:
@@ -164,6 +165,12 @@ def _at_once(job: Job, points: Points, whole: Extent, keep: str) -> tuple[Tree, 
     mean = jax.tree.map(lambda leaf: leaf.mean(axis=1), values)
     totals = jax.tree.map(lambda leaf, mean: squared(leaf - mean[:, None]).sum(1), values, mean)
     return None, None, (mean, jax.tree.map(lambda a: a / max(whole.seeds - 1, 1), totals))
+
+
+@jax.jit
+def _costs_at(job: Job, points: Points) -> dict[str, Tree]:
+    """A step's costs at each grid point."""
+    return jax.vmap(lambda p: costs.of_step((loop := job.loop_at(p)).method, loop.system))(points)
 
 
 def _resumed(store: Checkpoint, empty: PartialResults, older: Older) -> PartialResults:
@@ -192,36 +199,52 @@ def _described(job: Job, axes: dict[str, Any], whole: Extent, keep: str) -> tupl
         "keep": keep,
         "grid": list(axes),
         "record": job.record and name_of(job.record),
-        "key.generator": str(job.key_type or jax.config.values["jax_default_prng_impl"]),
+        "key.generator": str(jax.random.key_impl(job.key)),
     }
-    numbers |= {"key": job.key, "x0": job.x0, "z0": job.z0, "until": job.until}
+    numbers |= {"key": jax.random.key_data(job.key), "x0": job.x0, "z0": job.z0, "until": job.until}
     swept = {name.removeprefix("method.") for name in axes} | axes.keys()
     labels, numbers = (
         {name: value for name, value in part.items() if not swept & {name, *name.split(".")}}
         for part in (labels, numbers)
     )
     numbers = {name: value for name, value in numbers.items() if value is not None}
-    return numbers, json.dumps(
-        {"settings": labels, "versions": settings.versions()}, sort_keys=True
-    )
+    return numbers, settings.as_text(labels)
 
 
-def _axes(method: Iteration, grid: Mapping[str, Any]) -> dict[str, Any]:
+def _axes(method: Iteration, system: System, grid: Mapping[str, Any]) -> dict[str, Any]:
     if not isinstance(grid, Mapping):
         raise TypeError(
             f"grid must be a mapping such as {{'rho': values}}, got {type(grid).__name__}"
         )
     axes = {}
     for name, given in grid.items():
-        parameter, values = find(method, name, "grid"), checks.numbers(f"grid[{name!r}]", given)
+        of_system = isinstance(name, str) and name.startswith(SYSTEM)
+        parameter = _field(system, name) if of_system else find(method, name, "grid")
+        values = checks.numbers(f"grid[{name!r}]", given)
         each = () if callable(parameter.value) else np.shape(parameter.value)
         if values.shape[1:] != each or values.ndim == 0 or len(values) == 0:
             wanted = f"a stack of values of shape {each}" if each else "a vector of values"
             raise ValueError(f"grid[{name!r}] must be {wanted}, got shape {values.shape}")
         values = parameter.checked(values)
         if not is_traced(values):
-            values = np.array(
-                values, None if parameter.whole else np.result_type(values.dtype, float)
-            )
+            values = np.array(values, None if parameter.whole else np.result_type(values, float))
+            for value in values if of_system else ():
+                system.replace(**{parameter.path[1]: value})  # a family checks only what it can see
         axes[name] = values
     return axes
+
+
+def _field(system: System, name: str) -> Parameter:
+    """The family's field of this name, if it is one number or one array and is not derived."""
+    given = [f.name for f in dataclasses.fields(system) if not f.metadata.get("derived")]  # type: ignore[arg-type]
+    known = {
+        ".".join(each.path): each
+        for each in parameters(system, ("system",))
+        if len(each.path) == 2 and each.path[1] in given and jax.tree_util.all_leaves([each.value])
+    }
+    if name not in known:
+        raise ValueError(
+            f"grid has {name!r}, but of this {name_of(system)} it can vary only {list(known)}. "
+            "For another matrix or a static field, use study"
+        )
+    return known[name]

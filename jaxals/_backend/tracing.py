@@ -19,11 +19,6 @@ def is_transforming() -> bool:
         return now != get_opaque_trace_state()
 
 
-def evaluating() -> contextlib.AbstractContextManager[None]:
-    """A context in which JAX computes at once, also inside a transformation."""
-    return jax.core.eval_context()
-
-
 @contextlib.contextmanager
 def own_settings() -> Iterator[None]:
     """Full precision in products, and infinity as an ordinary number, for this thread alone.

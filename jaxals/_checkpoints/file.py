@@ -1,16 +1,15 @@
 """Partial results on disk."""
 
 import contextlib
-import dataclasses
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
+import jax
 from jax.sharding import Mesh
 
 from jaxals import _archive
-from jaxals._executor import devices
 from jaxals._results.settings import versions
 from jaxals._tools import files
 from jaxals._tools.progress import Progress, reporter
@@ -33,8 +32,7 @@ class Results(Protocol):
         """The fields of a checkpoint's header, and its arrays."""
 
 
-@dataclasses.dataclass(frozen=True)
-class Checkpoint:
+class Checkpoint(NamedTuple):
     """A file, the least time between two saves, and the call that it belongs to."""
 
     path: Path
@@ -61,33 +59,11 @@ class Checkpoint:
             self.refuse(found, [name for name in ours if ours[name] != theirs.get(name)])
         return found
 
-    @contextlib.contextmanager
-    def saving(self, results: Results) -> Iterator[Callable[[], None]]:
-        """Yields a function that writes if it is time to, and writes when the block ends."""
-        due, written = 0.0, results.share()
-        if written < 1:
-            files.check_writable(self.path)
-
-        def write() -> None:
-            nonlocal written
-            results.settle()
-            if (done := results.share()) > written:
-                fields, content = results.saved()
-                header = self.header | fields | {"kind": "checkpoint", "done": done}
-                _archive.write(self.path, header, content)
-                written = done
-
-        def save() -> None:
-            nonlocal due
-            if (began := time.monotonic()) >= due:
-                write()
-                ended = time.monotonic()
-                due = ended + (self.seconds and max(self.seconds, _WORK_PER_SAVE * (ended - began)))
-
-        try:
-            yield save
-        finally:
-            write()
+    def write(self, results: Results) -> None:
+        """Replaces the file."""
+        fields, content = results.saved()
+        header = self.header | fields | {"kind": "checkpoint", "done": results.share()}
+        _archive.write(self.path, header, content)
 
     def refuse(self, found: dict[str, Any], changed: list[str]) -> None:
         """Raises if anything has changed since the header `found` was written."""
@@ -113,18 +89,36 @@ def watching(
     progress: Progress,
     name: str,
 ) -> Iterator[Callable[[], None]]:
-    """Yields what to call after each task: it saves the results if it is time to, and reports."""
-    saving: contextlib.AbstractContextManager[Callable[[], None]]
-    saving = contextlib.nullcontext(lambda: None)
-    if checkpoint is not None and devices.leads(mesh):
-        saving = checkpoint.saving(results)
-    with saving as save, reporter(progress, name) as report:
+    """Yields what to call after each task: it saves the results if it is time to, and reports.
 
-        def after_task() -> None:
+    They are also saved when the block ends, however it ends. Only the mesh's first process writes.
+    """
+    due, written = 0.0, results.share()
+    if jax.process_index() != (0 if mesh is None else mesh.devices[0].process_index):
+        checkpoint = None
+    if checkpoint is not None and written < 1:
+        files.check_writable(checkpoint.path)
+
+    def save() -> None:
+        nonlocal written
+        results.settle()
+        if checkpoint is not None and (done := results.share()) > written:
+            checkpoint.write(results)
+            written = done
+
+    def after_task() -> None:
+        nonlocal due
+        if checkpoint is not None and (began := time.monotonic()) >= due:
             save()
-            if progress:
-                report(results.share())
-
-        if results.share():
+            ended, least = time.monotonic(), checkpoint.seconds
+            due = ended + (least and max(least, _WORK_PER_SAVE * (ended - began)))
+        if progress:
             report(results.share())
-        yield after_task
+
+    try:
+        with reporter(progress, name) as report:
+            if written:
+                report(written)
+            yield after_task
+    finally:
+        save()

@@ -7,7 +7,7 @@ they leave open is decided by running some of the finished work again.
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,8 +28,7 @@ from jaxals.sketches._rows import Rows
 _DOUBLE = ("float64", "complex128")
 
 
-@dataclasses.dataclass(frozen=True)
-class Older:
+class Older(NamedTuple):
     """A sweep, to be compared with such a checkpoint."""
 
     job: Job
@@ -39,17 +38,13 @@ class Older:
     footprint: Footprint
     memory: float
 
-    def repeat(
-        self, point: int, first_seed: int, seeds: int, steps: int, keep: str | None = None
-    ) -> PartialResults:
+    def repeat(self, point: int, seeds: range, steps: int, keep: str = "all") -> PartialResults:
         """Runs a part of the sweep by itself, for one grid point."""
-        job, whole = self.job, Extent(1, seeds, steps)
+        job, whole = self.job, Extent(1, len(seeds), steps)
         one = {name: values[point : point + 1] for name, values in self.points.items()}
-        found = PartialResults.empty(
-            whole, job.every, self.footprint, keep or self.settings["keep"]
-        )
+        found = PartialResults.empty(whole, job.every, self.footprint, keep)
         plan = Plan.of(job, self.footprint, whole, None, self.memory)
-        execute(Batch([job], range(first_seed, first_seed + seeds), one), plan, found)
+        execute(Batch([job], seeds, one), plan, found)
         return found
 
     def differences(self, header: dict[str, Any]) -> list[str]:
@@ -93,16 +88,17 @@ class Older:
         elif last.seeds.start and min(most, whole.steps) // every > steps // every:
             seeds, steps, first = last.seeds.start, whole.steps, steps // every + 1
         if self.job.record is not None:
-            again = self.repeat(0, 0, seeds if saved.final is None else 1, min(steps, most))
+            some = range(seeds if saved.final is None else 1)
+            again = self.repeat(0, some, min(steps, most), self.settings["keep"])
             kept = [a[0] for a in saved.means] + [a[0, 0] for a in saved.values]
             found = [a[0] for a in again.means] + [a[0, 0] for a in again.values]
             pairs = zip(kept, found, strict=True)
             agree = all(near(a[first : len(b)], b[first:]) for a, b in pairs)
         if suspects and saved.pending is not None:
-            again = self.repeat(last.points.start, last.seeds.start, 1, last.steps.stop, keep="all")
+            again = self.repeat(last.points.start, last.seeds[:1], last.steps.stop)
             agree &= same_run(saved.pending, again.final)
         if suspects and saved.final is not None and steps == whole.steps:
-            agree &= same_run(saved.final, self.repeat(0, 0, 1, steps).final)
+            agree &= same_run(saved.final, self.repeat(0, range(1), steps).final)
         return [] if agree else [" or ".join([*suspects, *["record"] * bool(self.job.record)])]
 
     def _data_differ(self, header: dict[str, Any]) -> bool:

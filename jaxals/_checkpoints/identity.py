@@ -15,9 +15,9 @@ import numpy as np
 import scipy.sparse
 
 from jaxals._archive import on_host
-from jaxals._checkpoints import user_code
+from jaxals._checkpoints import stand_ins
 from jaxals._executor import devices
-from jaxals._executor.kernel import Job
+from jaxals._executor.kernel import Job, keys_of
 from jaxals._matrices import Matrix
 from jaxals._run import Iteration, Record
 from jaxals._tools.pytree import PyTree, Tree, children, is_built_in, is_key
@@ -32,21 +32,20 @@ METHOD = "method, sampler, schedule or family"
 def identity(job: Job, axes: dict[str, Any], state: State, **sizes: Any) -> dict[str, Any]:
     """A digest or a plain value for each argument. `state` gives the shapes of one state."""
     method, system, record = job.loop.method, job.loop.system, job.record
-    state = jax.eval_shape(job.typed, state)
     until = [] if job.until is None else [job.until]
     return sizes | {
         "data": digest(*_contents(system)),
-        METHOD: digest(*_contents(method), *user_code.of_step(method, system, state)),
-        "record": digest(*_contents(record), *user_code.of_record(record, system, state), *until),
+        METHOD: digest(*_contents(method), *stand_ins.of_step(method, system, state)),
+        "record": digest(*_contents(record), *stand_ins.of_record(record, system, state), *until),
         "random draws": of_draws(job),
         **of_start(job, axes),
     }
 
 
 def of_run(parts: tuple[Iteration, System, Record | None, Tree, Tree], state: State) -> str:
-    """One digest of a run's method, system, record, x0 and z0. `state` has typed keys."""
+    """One digest of a run's method, system, record, x0 and z0."""
     method, system, record, *_ = parts
-    code = *user_code.of_step(method, system, state), *user_code.of_record(record, system, state)
+    code = *stand_ins.of_step(method, system, state), *stand_ins.of_record(record, system, state)
     return digest(*_contents(tuple(parts)), *code)
 
 
@@ -58,7 +57,7 @@ def of_draws(job: Job) -> str:
 def of_start(job: Job, axes: dict[str, Any]) -> dict[str, str]:
     """The digests of the arguments that are plain arrays."""
     return {
-        "key": digest(job.key, str(job.key_type)),
+        "key": digest(job.key, str(jax.random.key_impl(job.key) if is_key(job.key) else None)),
         "grid": digest(*axes, *axes.values()),
         "x0": digest(job.x0),
         "z0": digest(job.z0),
@@ -109,8 +108,8 @@ def _contents(node: Tree) -> Iterator[Any]:
 def _first_draws(job: Job) -> Tree:
     """What the first steps draw. Of a real number only the sign counts, as the rest may round."""
     method, system = job.loop.method, job.loop.system
-    key = job.keys(jnp.zeros(1, jnp.uint32))[0]
-    first, found = job.first({}, key), [jax.random.bits(job.typed_key(key), (3,), jnp.uint32)]
+    key = keys_of(job.key, jnp.zeros(1, jnp.uint32))[0]
+    first, found = job.first({}, key), [jax.random.bits(key, (3,), jnp.uint32)]
     if isinstance(method, Method) and isinstance(first, State):
         tick = Tick(first.key, first.count, first.laps, 1 / first.rho)
         counts = jnp.arange(4, dtype=first.count.dtype)

@@ -2,26 +2,26 @@
 
 import contextlib
 import functools
-from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
 from jaxals._archive import on_host
 from jaxals._backend.tracing import is_traced
 from jaxals._backend.versions import can_divide_keys
-from jaxals._tools.pytree import is_key
+from jaxals._tools.pytree import Tree, is_key
 
 
-def line(mesh: Mesh | None, data: Any, seeds: int) -> Mesh | None:
-    """The devices as one axis, or None if the sweep should run where its data already are."""
+def line(mesh: Mesh | None, data: Tree, key: jax.Array, seeds: int) -> Mesh | None:
+    """The devices as one axis, or None if the runs should go where their data already are."""
     if mesh is not None:
         return Mesh(np.ravel(mesh.devices), ("seeds",))
     arrays = (leaf for leaf in jax.tree.leaves(data) if isinstance(leaf, jax.Array))
-    if any(not array.is_fully_replicated for array in arrays):
+    if not all(array.is_fully_replicated for array in arrays):
         return None
-    if not can_divide_keys(getattr(data, "key_type", None)):
+    if not can_divide_keys(jax.random.key_impl(key)):
         return None
     devices = jax.devices() if jax.process_count() > 1 else jax.devices()[:seeds]
     return Mesh(np.array(devices), ("seeds",)) if len(devices) > 1 else None
@@ -32,7 +32,7 @@ def count(mesh: Mesh | None) -> int:
     return 1 if mesh is None else mesh.size
 
 
-def platform(mesh: Mesh | None, data: Any) -> str | None:
+def platform(mesh: Mesh | None, data: Tree) -> str | None:
     """The kind of device on which a sweep runs: that of its mesh, or else of its data, if known."""
     arrays = [leaf for leaf in jax.tree.leaves(data) if isinstance(leaf, jax.Array)]
     if mesh is None and (not arrays or is_traced(arrays)):
@@ -41,20 +41,20 @@ def platform(mesh: Mesh | None, data: Any) -> str | None:
     return next(iter(found)).platform
 
 
-def using(mesh: Mesh | None) -> contextlib.AbstractContextManager[Any]:
+def using(mesh: Mesh | None) -> contextlib.AbstractContextManager[object]:
     """A context in which this mesh overrides one that the caller has set with `jax.set_mesh`."""
     if mesh is None or jax.sharding.get_abstract_mesh().empty:
         return contextlib.nullcontext()
     return jax.set_mesh(mesh)
 
 
-def place(tree: Any, mesh: Mesh | None, *, by_seed: bool) -> Any:
+def place(tree: Tree, mesh: Mesh | None, *, by_seed: bool) -> Tree:
     """Copies a tree to every device, or divides its first axis over them."""
     if mesh is None:
         return jax.device_put(tree) if by_seed else tree
     sharding = NamedSharding(mesh, jax.P(mesh.axis_names) if by_seed else jax.P())
 
-    def one(leaf: Any) -> Any:
+    def one(leaf: Tree) -> Tree:
         if isinstance(leaf, int | float | complex):  # as an array it would lose its weak type
             return leaf
         # Through NumPy, CPU devices share the memory of a large matrix.
@@ -67,29 +67,31 @@ def place(tree: Any, mesh: Mesh | None, *, by_seed: bool) -> Any:
     return jax.tree.map(one, tree)
 
 
-def fetch(tree: Any) -> Any:
+def fetch(tree: Tree) -> Tree:
     """The whole tree as NumPy arrays, in every process. Random keys become their words."""
     # One gather at a time: processes must meet their collectives in the same order.
     return jax.tree.map(lambda leaf: on_host(gathered(leaf)), tree)
 
 
-def fetch_used(states: Any, history: Any, live: np.ndarray, points: int, records: int) -> Any:
-    """`fetch` for the `live` runs of a task, their first grid points and their first records."""
-    states, history = fetch((states, history))
-    history = jax.tree.map(lambda leaf: leaf[:, :, :records], history)
-    return jax.tree.map(lambda leaf: leaf[live, :points], (states, history))
+def typed(values: jax.typing.ArrayLike, shape: jax.ShapeDtypeStruct) -> jax.typing.ArrayLike:
+    """Undoes `fetch` for one leaf: if `shape` is that of keys, the words become keys again."""
+    if not is_key(shape):
+        return values
+    generators = []  # JAX tells the generator only of an array, and tracing supplies one
+    jax.eval_shape(lambda key: generators.append(jax.random.key_impl(key)), shape)
+    return jax.random.wrap_key_data(jax.device_put(values), impl=generators[0])
 
 
-def gathered(leaf: Any) -> Any:
+def stack(*leaves: jax.typing.ArrayLike) -> jax.Array | np.ndarray:
+    """Arrays or numbers along a new first axis. NumPy compiles nothing for their number."""
+    return jnp.stack(leaves) if is_key(leaves[0]) else np.stack([np.asarray(a) for a in leaves])
+
+
+def gathered(leaf: Tree) -> Tree:
     """An array that this process can read in full."""
     if not isinstance(leaf, jax.Array) or leaf.is_fully_addressable or leaf.is_fully_replicated:
         return leaf
     return _gather(leaf.sharding.mesh)(leaf)  # type: ignore[attr-defined]
-
-
-def leads(mesh: Mesh | None) -> bool:
-    """Tells whether this is the one process that writes files for the mesh."""
-    return jax.process_index() == (0 if mesh is None else mesh.devices[0].process_index)
 
 
 def spans_processes(mesh: Mesh | None) -> bool:
@@ -112,5 +114,5 @@ def check_agreement(mesh: Mesh | None, digest: str) -> None:
 
 
 @functools.cache
-def _gather(mesh: Mesh) -> Any:
+def _gather(mesh: Mesh) -> jax.stages.Wrapped:
     return jax.jit(lambda leaf: leaf, out_shardings=NamedSharding(mesh, jax.P()))

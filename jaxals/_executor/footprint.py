@@ -1,82 +1,76 @@
-"""What tracing one trajectory shows: its shapes, its cost, and what its functions close over."""
+"""What tracing one trajectory shows: its shapes, and the bytes that it needs."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 
 from jaxals._backend import jaxprs
-from jaxals._executor.kernel import Job, Points
+from jaxals._executor.kernel import SYSTEM, Job, Points
 from jaxals._executor.tasks import Cost
+from jaxals._run import driver
 from jaxals._tools.pytree import Tree, nbytes
 from jaxals.methods._state import State
 
 
 class Footprint(NamedTuple):
-    """The shapes of one state and of one record."""
+    """The shapes of one state and of one record, and an estimate of the cost on the high side."""
 
     state: State
     record: Tree
+    cost: Cost
 
     @classmethod
-    def of(cls, job: Job, points: Points) -> "Footprint":
+    def of(cls, job: Job, points: Points) -> Self:
         """Traces the start of one trajectory, and refuses a record that does not suit `until`."""
-        found = cls(*_first.eval_shape(job, {name: each[:1] for name, each in points.items()}))
-        if job.until is not None:
-            _check_comparable(found.record)
-        return found
-
-    def cost(self, job: Job) -> Cost:
-        """Estimates, on the high side, what one trajectory takes."""
-        ahead, read = (size + 256 for size in job.loop.step_bytes(self.state))
-        scratch, looking = _record_cost(job, self.state)
+        point = {name: values[0] for name, values in points.items()}
+        state = _first.eval_shape(job, point, job.key)
+        traced = driver.recorded.trace(job.loop, job.record, state)
+        record = traced.out_info
+        if job.until is not None and not _is_real_number(record):
+            raise ValueError(
+                "until needs a record that returns one real number, such as metrics.error(x); "
+                f"got {in_words(record)}"
+            )
+        ahead, read = (size + 256 for size in job.loop.step_bytes(state))
+        scratch, looking = _record_bytes(traced.jaxpr, len(jax.tree.leaves(state)))
+        if any(name.startswith(SYSTEM) for name in points):
+            scratch += nbytes(job.loop)
         # Beside the states in and out: the loop's carry, the host's copy, and a chunk's plan.
-        held = 8 * nbytes(self.state) + 2**14
+        held = 8 * nbytes(state) + 2**14
         if job.batched:
-            held, scratch = held + scratch + job.loop.chunk_length(self.state) * ahead, 0
+            held, scratch = held + scratch + job.loop.chunk_length(state) * ahead, 0
         # Records are joined, fetched, and turned into deviations in double precision.
-        entries = sum(leaf.size for leaf in jax.tree.leaves(self.record))
-        return Cost(
-            held, scratch, 3 * nbytes(self.record) + 16 * entries, read + looking // job.every
-        )
+        recorded = 3 * nbytes(record) + 16 * sum(leaf.size for leaf in jax.tree.leaves(record))
+        return cls(state, record, Cost(held, scratch, recorded, read + looking // job.every))
 
 
-@jax.jit
-def _first(job: Job, points: Points) -> Any:
-    raw = jax.tree.map(lambda leaf: leaf[0], job.start(points, job.key))
-    return raw, _look(job, raw)
+_first = jax.jit(Job.first)
 
 
-@jax.jit
-def _look(job: Job, state: State) -> Any:
-    recorded = None if job.record is None else job.record(job.loop.system, job.typed(state))
-    return jax.tree.map(jnp.asarray, recorded)
+def in_words(shapes: Tree) -> Tree:
+    """Each leaf's type and shape as text, for a message."""
+    return jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", shapes)
 
 
-def _record_cost(job: Job, state: State) -> tuple[int, int]:
-    """Bytes for the temporaries of one record, and the bytes that it reads."""
-    program, largest, read = _look.trace(job, state).jaxpr, 0, 0
+def _record_bytes(program: jaxprs.ClosedJaxpr, count: int) -> tuple[int, int]:
+    """A record's temporaries, and what it reads. Its last `count` inputs are the state."""
+    largest, read = 0, 0
 
-    def size(variables: Any) -> int:
-        return nbytes([v.aval for v in variables if hasattr(v.aval, "dtype")])
-
-    def follows_state(equation: jaxprs.Equation, inputs: list[Any]) -> list[bool]:
+    def follows_state(equation: jaxprs.Equation, inputs: list[bool | None]) -> list[bool]:
         nonlocal largest, read
         if follows := any(flag is True for flag in inputs):
-            largest, read = max(largest, size(equation.outvars)), max(read, size(equation.invars))
+            largest = max(largest, nbytes([v.aval for v in equation.outvars]))
+            read = max(read, nbytes([v.aval for v in equation.invars]))
         return [follows] * len(equation.outvars)
 
-    flags = [False] * len(jax.tree.leaves(job)) + [True] * len(jax.tree.leaves(state))
+    flags = [False] * (len(program.in_avals) - count) + [True] * count
     jaxprs.walk(program, flags, follows_state, inlined=(), literal=lambda _: False)
     return 2 * largest, read
 
 
-def _check_comparable(record: Tree) -> None:
-    """Refuses a record, given by its shapes, that cannot be compared with a level."""
-    if getattr(record, "shape", None) != () or not any(
-        jnp.issubdtype(record.dtype, kind) for kind in (jnp.floating, jnp.integer)
-    ):
-        raise ValueError(
-            "until needs a record that returns one real number, such as metrics.error(x); "
-            f"got {jax.tree.map(lambda leaf: f'{leaf.dtype}{list(leaf.shape)}', record)}"
-        )
+def _is_real_number(shape: Tree) -> bool:
+    kinds = jnp.floating, jnp.integer
+    return getattr(shape, "shape", None) == () and any(
+        jnp.issubdtype(shape.dtype, k) for k in kinds
+    )

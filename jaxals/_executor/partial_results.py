@@ -1,18 +1,18 @@
 """The results that a batch has gathered so far."""
 
 import dataclasses
-from collections.abc import Iterable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxals._executor.devices import typed
 from jaxals._executor.footprint import Footprint
 from jaxals._executor.tasks import Extent, Task
 from jaxals._results.result import averaged_type
 from jaxals._run import first_failure
-from jaxals._tools.pytree import Tree, is_key
+from jaxals._tools.pytree import Tree, is_key, like
 from jaxals.methods._state import State
 
 _RESULTS, _STATES = ("values", "means", "totals"), ("final", "pending", "failed")
@@ -20,7 +20,7 @@ _RESULTS, _STATES = ("values", "means", "totals"), ("final", "pending", "failed"
 
 @dataclasses.dataclass
 class PartialResults:
-    """The results up to the task `last`, as NumPy arrays with the grid flattened.
+    """The results up to the task `last`, as NumPy arrays: the grid is flat, and keys are words.
 
     Attributes:
         values: The leaves of the records, each of shape (points, seeds, records, ...).
@@ -48,14 +48,10 @@ class PartialResults:
     @classmethod
     def empty(
         cls, whole: Extent, every: int, shapes: Footprint, keep: str = "all", timed: bool = False
-    ) -> "PartialResults":
+    ) -> Self:
         """Makes space for the results."""
-        (state, record), (points, seeds, steps) = shapes, whole
-        records = 0 if record is None else steps // every + 1
-        leaves = [
-            jax.eval_shape(jax.random.key_data, leaf) if is_key(leaf) else leaf
-            for leaf in jax.tree.leaves(record)
-        ]
+        (points, seeds, steps), (state, record) = whole, jax.tree.map(_as_words, shapes[:2])
+        records, leaves = 0 if record is None else steps // every + 1, jax.tree.leaves(record)
         if keep == "all":
             values = [np.zeros((points, seeds, records, *a.shape), a.dtype) for a in leaves]
             final = jax.tree.map(lambda a: np.zeros((points, seeds, *a.shape), a.dtype), state)
@@ -126,9 +122,7 @@ class PartialResults:
                 content[name] = jax.tree.leaves(content[name])
         return {"last": last}, content
 
-    def restored(
-        self, header: dict[str, Any], content: dict[str, Tree], state: State
-    ) -> "PartialResults | None":
+    def restored(self, header: dict[str, Any], content: Tree, state: State) -> Self | None:
         """The results that gave `saved`, or None if their arrays have other shapes than these."""
         fields = {name: content[name] for name in _RESULTS + _STATES}
         ours, theirs = (
@@ -143,32 +137,29 @@ class PartialResults:
         last = Task(*(range(*header["last"][axis]) for axis in Task._fields))
         return dataclasses.replace(self, last=last, **fields)
 
-    def finished(self, record: Tree) -> tuple[Tree, State | None, tuple[Tree, Tree] | None]:
-        """The values, the last states and the moments, in the structure of one record's shapes."""
-        shapes = jax.tree.leaves(record)
+    def finished(self, footprint: Footprint, grid: tuple[int, ...]) -> tuple[Tree, Tree, Tree]:
+        """The values, the last states and the moments, on the device and in the grid's shape."""
+
+        def shaped(shapes: Tree, leaves: list[np.ndarray]) -> Tree:
+            arrays = like(shapes, (leaf.reshape(grid + leaf.shape[1:]) for leaf in leaves))
+            return jax.device_put(jax.tree.map(typed, arrays, shapes))
+
+        state, record, _ = footprint
         if self.final is not None:
-            return like(record, map(typed, self.values, shapes)), self.final, None
+            return shaped(record, self.values), shaped(state, jax.tree.leaves(self.final)), None
         means, variances = [], []
         with np.errstate(over="ignore"):
-            for mean, total, shape in zip(self.means, self.totals, shapes, strict=True):
+            for mean, total, shape in zip(
+                self.means, self.totals, jax.tree.leaves(record), strict=True
+            ):
                 means.append(mean.astype(averaged_type(shape.dtype)))
                 variance = total / max(self.whole.seeds - 1, 1)
                 variances.append(variance.astype(means[-1].real.dtype))
-        return None, None, (like(record, means), like(record, variances))
+        return None, None, (shaped(record, means), shaped(record, variances))
 
 
-def like(tree: Tree, leaves: Iterable[Tree]) -> Tree:
-    """The leaves in the structure of the tree."""
-    return jax.tree.unflatten(jax.tree.structure(tree), leaves)
-
-
-def typed(values: np.ndarray | jax.Array, shape: jax.ShapeDtypeStruct) -> np.ndarray | jax.Array:
-    """The values, as random keys if `shape` is that of keys."""
-    if not is_key(shape):
-        return values
-    generators = []  # JAX tells the generator only of an array, and tracing supplies one
-    jax.eval_shape(lambda key: generators.append(jax.random.key_impl(key)), shape)
-    return jax.random.wrap_key_data(jax.device_put(values), impl=generators[0])
+def _as_words(shape: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+    return jax.eval_shape(jax.random.key_data, shape) if is_key(shape) else shape
 
 
 def _merged(mean: np.ndarray, total: np.ndarray, count: int, part: np.ndarray) -> Any:

@@ -4,8 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxals._run import driver
-
 _TASK_BYTES = 2**33  # what one task reads on each device
 _POINTS = 64  # more grid points together than this no longer fit in cache
 _SPARE_BYTES = 2**24  # so much may go on padding, which lets other sizes share a compiled program
@@ -129,17 +127,11 @@ def seats(count: int, capacity: int, devices: int) -> tuple[np.ndarray, np.ndarr
 
 
 def timed(part: Extent, capacity: Capacity, steps: int, every: int) -> tuple[Extent, Capacity]:
-    """The part with tasks short enough to time a run along its way, and less capacity to clear."""
+    """Shorter tasks, so that the clock is read along a run. They need space for fewer records."""
     records = capacity.records
     records = -(-records // _READINGS) if records > _READINGS**2 else records
     longest = every * max(1, min(records, steps // every // _READINGS))
     return part._replace(steps=min(part.steps, longest)), capacity._replace(records=records)
-
-
-def in_whole_intervals(part: Extent, every: int) -> Extent:
-    """The part with tasks that start on a record, where a run can tell whether it has stopped."""
-    driver.check_countable("every", every)
-    return part._replace(steps=max(part.steps, every))
 
 
 def _even(total: int, most: float) -> int:

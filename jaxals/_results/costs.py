@@ -1,5 +1,6 @@
 """What the steps of a result cost."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -21,10 +22,13 @@ def of_step(method: Iteration, system: System) -> dict[str, Number]:
     return {"passes": rows / system.A.shape[0], "flops": flops}
 
 
-def spread(costs: dict[str, Number], shape: tuple[int, ...]) -> dict[str, Any]:
-    """The same costs for every run, as views that take no memory."""
+def spread(costs: dict[str, Number], grid: tuple[int, ...]) -> dict[str, Any]:
+    """One cost, or one for each grid point, in the shape (*grid, 1)."""
     xp: Any = jnp if is_traced(costs) else np
-    return {unit: xp.broadcast_to(xp.asarray(cost, float), shape) for unit, cost in costs.items()}
+    flat = {
+        unit: xp.broadcast_to(xp.asarray(v, float), math.prod(grid)) for unit, v in costs.items()
+    }
+    return {unit: cost.reshape(*grid, 1) for unit, cost in flat.items()}
 
 
 def check_unit(name: str, unit: str) -> None:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import json
 import math
 import platform
 from collections.abc import Container
@@ -38,21 +39,27 @@ def versions() -> dict[str, Any]:
     }
 
 
+def as_text(settings: dict[str, Any]) -> str:
+    """The settings and the versions, as a result holds them."""
+    return json.dumps({"settings": settings, "versions": versions()}, sort_keys=True)
+
+
 def of_method(method: Iteration) -> tuple[dict[str, Any], dict[str, Any]]:
     """The settings that are part of a method's structure, and those that are its leaves."""
     if not isinstance(method, Method):
         labels, numbers = _of_fields(method, "method.")
         return labels | {"method": name_of(method)}, numbers
     labels = {"method": method.name, "sampler": name_of(method.sampler), "average": method.average}
-    numbers = {"relaxation": method.relaxation}
+    numbers, scheduled = {}, ["relaxation"]
     if "rho" not in method.update.without:
-        numbers["c"] = method.c
-        if callable(method.rho):
-            labels["rho"] = name_of(method.rho)
+        numbers["c"], scheduled = method.c, ["rho", "relaxation"]
+    for name in scheduled:
+        if callable(value := getattr(method, name)):
+            labels[name] = name_of(value)
         else:
-            numbers["rho"] = method.rho
-    if isinstance(method.rho, Schedule):
-        labels["rho.steps"], numbers["rho.values"] = list(method.rho.steps), method.rho.values
+            numbers[name] = value
+        if isinstance(value, Schedule):
+            labels[f"{name}.steps"], numbers[f"{name}.values"] = list(value.steps), value.values
     if method.momentum is None:
         labels["momentum"] = method.momentum_rule
     else:

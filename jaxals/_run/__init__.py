@@ -3,7 +3,7 @@
 from jaxals._run.api import check_run, checked_record, run, started
 from jaxals._run.choice import code_of, loop_for
 from jaxals._run.explanation import explain
-from jaxals._run.failures import first_failure, warn_of_runaways, warn_unless_finite
+from jaxals._run.failures import first_failure, warn_if_failed
 from jaxals._run.loop import Iteration, Loop, Record, has_own_step
 
 __all__ = [
@@ -19,6 +19,5 @@ __all__ = [
     "loop_for",
     "run",
     "started",
-    "warn_of_runaways",
-    "warn_unless_finite",
+    "warn_if_failed",
 ]

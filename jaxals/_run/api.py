@@ -9,7 +9,7 @@ import numpy as np
 from jaxals._backend.tracing import is_transforming
 from jaxals._run import driver
 from jaxals._run.choice import code_of, loop_for
-from jaxals._run.failures import warn_of_runaways, warn_unless_finite
+from jaxals._run.failures import warn_if_failed
 from jaxals._run.loop import Iteration, Loop, Record, has_own_step
 from jaxals._tools import blas, checks
 from jaxals._tools.entry import entry
@@ -67,9 +67,7 @@ def run(
             _with_traced_steps if _can_trace_steps(loop, state, record, steps, every) else _at_once
         )
         last, history = drive(loop, state, record, steps, apart or 1)
-        warn_unless_finite(last)
-    if isinstance(state, State):
-        warn_of_runaways([(system, state.x, last.x)])
+        warn_if_failed(system, getattr(state, "x", None), last)
     return last, history
 
 
@@ -91,7 +89,8 @@ def _can_trace_steps(
     leaves = jax.tree.leaves((loop, state, record))
     if not all(getattr(leaf, "is_fully_addressable", True) for leaf in leaves):
         return False
-    return every <= driver.MOST_STEPS and not _recorded.trace(loop, state, record).jaxpr.effects
+    traced = driver.recorded.trace(loop, record, state)
+    return every <= driver.MOST_STEPS and not traced.jaxpr.effects
 
 
 def _with_traced_steps(
@@ -100,7 +99,7 @@ def _with_traced_steps(
     """The run as calls of one compiled program, which serves every number of steps."""
     most, capacity, histories, used = driver.MOST_STEPS // every * every, 0, [], []
     if record is not None:
-        size = nbytes(_recorded.eval_shape(loop, state, record))
+        size = nbytes(driver.recorded.eval_shape(loop, record, state))
         capacity = max(_RECORDS, _RECORD_BYTES // max(1, size))
         most = min(most, capacity * every)
     for done in range(0, steps, most):
@@ -120,11 +119,6 @@ def _call(
     loop: Loop, state: State, record: Record | None, steps: jax.Array, every: int, capacity: int
 ) -> tuple[State, Tree]:
     return driver.trajectory(loop, state, steps, every, record, capacity)
-
-
-@jax.jit
-def _recorded(loop: Loop, state: State, record: Record) -> Tree:
-    return record(loop.system, state)
 
 
 def check_run(method: object, system: System | None = None, *states: State) -> None:

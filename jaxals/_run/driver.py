@@ -16,7 +16,7 @@ from jax import lax
 from jaxals._backend import residuals
 from jaxals._backend.batching import largest
 from jaxals._backend.in_place import put
-from jaxals._run.loop import Chunk, Loop, Record
+from jaxals._run.loop import Chunk, Look, Loop, Record
 from jaxals._tools.loops import Count
 from jaxals._tools.pytree import Number, Tree, nbytes
 from jaxals.methods._state import State
@@ -82,25 +82,47 @@ def until(
     """
     if isinstance(steps, int):
         check_countable("under jit or vmap, steps", steps)
-    state, look, every = loop.begun(state), _looking(loop, record), min(every, MOST_STEPS)
-    Carry = tuple[jax.Array, State, jax.Array, jax.Array]
+    state, look = loop.begun(state), _looking(loop, record)
 
-    def going(carry: Carry) -> jax.Array:
-        done, _, latest, _ = carry
-        return (done * every < steps) & largest(~(latest <= level))
-
-    def turn(carry: Carry) -> Carry:
-        done, state, latest, records = carry
-        after = advance(loop, state, jnp.minimum(steps - done * every, every), every)
-        # Under `vmap` the loop goes on for the runs that have not stopped.
-        kept = partial(jnp.where, latest <= level)
-        state, latest = jax.tree.map(kept, (state, latest), (after, look(after)))
-        return done + 1, state, latest, put(records, done + 1, latest)
+    def note(kept: tuple[jax.Array, jax.Array], _: State, latest: jax.Array) -> Tree:
+        done, records = kept
+        return done + 1, put(records, done + 1, latest)
 
     first = look(state)
-    carry = jnp.int32(0), state, first, jnp.broadcast_to(first, capacity + 1)
-    done, state, latest, records = lax.while_loop(going, turn, carry)
+    kept = jnp.int32(0), jnp.broadcast_to(first, capacity + 1)
+    state, latest, (done, records) = while_above(
+        level, loop, look, jnp.int32(steps), min(every, MOST_STEPS), note, (state, first, kept)
+    )
     return state, jnp.where(jnp.arange(capacity + 1, dtype=jnp.int32) > done, latest, records)
+
+
+def while_above(
+    level: Number,
+    loop: Loop,
+    look: Look,
+    steps: Steps,
+    every: int,
+    note: Callable[[Tree, State, jax.Array], Tree],
+    start: tuple[State, jax.Array, Tree],
+) -> tuple[State, jax.Array, Tree]:
+    """Takes `every` steps at a time, until look(state) is at or below `level` or none are left.
+
+    It carries a state that has `begun`, its look, and whatever note(kept, state, look) keeps.
+    """
+
+    def going(carry: Tree) -> jax.Array:
+        left, _, latest, _ = carry
+        return (left > 0) & largest(~(latest <= level))
+
+    def turn(carry: Tree) -> Tree:
+        left, state, latest, kept = carry
+        after = advance(loop, state, jnp.minimum(left, every), every)
+        # Under `vmap` the loop goes on for the runs that have not stopped.
+        chosen = partial(jnp.where, latest <= level)
+        state, latest = jax.tree.map(chosen, (state, latest), (after, look(after)))
+        return left - every, state, latest, note(kept, state, latest)
+
+    return lax.while_loop(going, turn, (steps, *start))[1:]
 
 
 def check_countable(name: str, steps: int) -> None:
@@ -109,8 +131,15 @@ def check_countable(name: str, steps: int) -> None:
         raise ValueError(f"with until=, {name} must be at most 2^30, got {steps}")
 
 
-def _looking(loop: Loop, record: Record) -> Callable[[State], Tree]:
-    return jax.jit(lambda state: jax.tree.map(jnp.asarray, record(loop.system, state)))
+def _look(loop: Loop, record: Record | None, state: State) -> Tree:
+    return None if record is None else jax.tree.map(jnp.asarray, record(loop.system, state))
+
+
+recorded = jax.jit(_look)  # for its shapes and its jaxpr, which `jit` remembers
+
+
+def _looking(loop: Loop, record: Record) -> Look:
+    return jax.jit(partial(_look, loop, record))
 
 
 def _counted(

@@ -1,7 +1,5 @@
 """Warnings about a run that has failed."""
 
-from collections.abc import Iterable
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,43 +27,35 @@ def first_failure(states: Tree, axes: int) -> State | None:
     return jax.tree.map(lambda leaf: np.array(leaf[*wrong[0]]), states) if len(wrong) else None
 
 
-def warn_unless_finite(state: State) -> None:
-    """Reports a run that has failed, where its values can be seen."""
-    seen = jax.tree.leaves([getattr(state, name, None) for name in ("x", "rho")])
+def warn_if_failed(system: System, x0: Tree, last: State) -> bool:
+    """Reports a run that has failed, where its values can be seen, and tells whether it has."""
+    seen = jax.tree.leaves([getattr(last, name, None) for name in ("x", "rho")])
     if is_traced(seen) or not all(getattr(a, "is_fully_addressable", True) for a in seen):
-        return
-    diverged, negative = _failures(state)
+        return False
+    (diverged, negative), message = _failures(last), None
     if diverged:
-        checks.warn(
+        message = (
             "x is not finite: the iteration diverged or met NaN. Check the update, the momentum, "
             "the schedule, any data built under jit, that a sampler's indices are below q, and "
             "that A suits the family. On a nonlinear system, check that f and its gradient are "
-            "finite, and try a smaller rho or a nearer start.",
-            RuntimeWarning,
+            "finite, and try a smaller rho or a nearer start."
         )
     elif negative:
-        checks.warn("the schedule made rho negative, which counts as 0", RuntimeWarning)
+        message = "the schedule made rho negative, which counts as 0"
+    elif system.linearises_at_x and not system.is_linear and isinstance(last, State):
+        message = _astray(system, x0, last.x)
+    if message:
+        checks.warn(message, RuntimeWarning)
+    return bool(message)
 
 
-def warn_of_runaways(runs: Iterable[tuple[System, Tree, Tree]]) -> None:
-    """Warns of the first that has gone astray, among runs given as (system, x0, the last x).
+def _astray(system: System, first: Tree, last: Tree) -> str | None:
+    """A message if x has grown tenfold, and the residual shows that it has diverged.
 
     Full steps on a nonlinear system can throw x to where f is flat, as arctan is far out. Its
     gradient then vanishes, and the run stands still without ever meeting infinity.
     """
-    for system, first, last in runs:
-        if (
-            system.linearises_at_x
-            and last is not None
-            and (message := _astray(system, first, last))
-        ):
-            checks.warn(message, RuntimeWarning)
-            return
-
-
-def _astray(system: System, first: Tree, last: Tree) -> str | None:
-    """A message if x has grown tenfold, and the residual shows that it has diverged."""
-    if is_traced((system, first, last)) or not getattr(last, "is_fully_addressable", True):
+    if is_traced((system, first)):
         return None
     first = np.zeros(last.shape) if first is None else first
     start, end = (float(np.abs(np.asarray(x)).max()) for x in (first, last))

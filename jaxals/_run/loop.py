@@ -93,6 +93,15 @@ class Loop(PyTree):
     system: System
     code: Hashable = static(default=None, kw_only=True)
 
+    @classmethod
+    def of(cls, method: Any, system: System) -> "Loop":
+        """The loop, with any table that it needs."""
+        return cls(method, system)
+
+    def on(self, system: System) -> "Loop":
+        """The same loop on another system of the same structure."""
+        return self.of(self.method, system.with_tables()).replace(code=self.code)
+
     def begun(self, state: State) -> State:
         """The state as the loop carries it."""
         if not isinstance(self.method, Method) or has_own_step(self.method):

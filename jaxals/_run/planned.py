@@ -64,11 +64,6 @@ class Planned(Loop):
         """The steps from which it pays."""
         return 0
 
-    @classmethod
-    def of(cls, method: Method, system: System) -> "Planned":
-        """The loop, with any table that it needs."""
-        return cls(method, system)
-
     def step_bytes(self, state: State) -> tuple[int, int]:
         method, system = self.method, self.system
         planned = nbytes(first_step.eval_shape(method, system)[2])

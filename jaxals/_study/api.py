@@ -1,9 +1,10 @@
 """`study`."""
 
-import json
+import dataclasses
 import math
 import os
 from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -14,20 +15,17 @@ from jaxals._backend.tracing import is_transforming
 from jaxals._checkpoints import identity
 from jaxals._checkpoints.file import Checkpoint, watching
 from jaxals._executor import devices
-from jaxals._executor.options import Options, checked_options
-from jaxals._executor.partial_results import like
+from jaxals._executor.options import Options
 from jaxals._results import SweepResult, costs, settings
 from jaxals._results.axes import checked_axes
 from jaxals._study.batches import Batcher
 from jaxals._study.outcomes import Outcomes
-from jaxals._study.runs import Experiment
-from jaxals._study.tables import TableShapes
-from jaxals._study.trees import joined
+from jaxals._study.runs import Experiment, structure
 from jaxals._study.waiting import Run, Waiting
-from jaxals._tools import checks
 from jaxals._tools.entry import entry
 from jaxals._tools.progress import Progress
-from jaxals._tools.pytree import Number, Tree, name_of
+from jaxals._tools.pytree import Number, Tree, like, name_of
+from jaxals.methods._state import State
 
 
 @entry
@@ -84,43 +82,43 @@ def study(
     """
     if not callable(setup):
         raise TypeError(f"setup must be a function of (seed, **point), got {type(setup).__name__}")
-    steps, every = checks.integer("steps", steps, least=0), checks.integer("every", every)
-    seeds, key = checks.integer("seeds", seeds), checks.key(key)
-    options = checked_options(until, memory, mesh, checkpoint, checkpoint_seconds, shortcuts)
+    options = Options(key, steps, seeds, every, until, memory, mesh, checkpoint, checkpoint_seconds)
     if is_transforming():
         raise TypeError("study cannot run under jit, vmap or grad; use sweep or run there")
-    experiment = Experiment(
-        setup, key, checked_axes(grid), seeds, steps, every, x0, z0, TableShapes()
-    )
-    outcomes = Outcomes(math.prod(experiment.shape), steps, every)
-    described, line = _described(experiment, options), devices.line(mesh, (), outcomes.count)
-    store = _opened_checkpoint(experiment, described, options, outcomes)
+    experiment = Experiment(setup, checked_axes(grid), options, x0, z0, shortcuts)
+    outcomes = Outcomes(math.prod(experiment.shape), options.steps, options.every)
+    line = devices.line(mesh, (), options.key, outcomes.count)
+    described = {name: getattr(options, name) for name in ("steps", "seeds", "every")}
+    described |= {"setup": name_of(setup), "grid": list(experiment.axes)}
+    described |= {"key": settings.plain(key), "key.generator": str(jax.random.key_impl(key))}
+    described |= {} if until is None else {"until": options.until}
+    store = _opened_checkpoint(experiment, described, outcomes)
     with watching(outcomes, store, line, progress, "study") as after_task:
-        batcher = Batcher(experiment, options, outcomes, store, after_task)
+        batcher = Batcher(experiment, outcomes, store, after_task)
         spent = _perform_all(batcher, line)
     return _result(batcher, spent, described)
 
 
 def _perform_all(batcher: Batcher, mesh: jax.sharding.Mesh | None) -> list[dict[str, Number]]:
     """Sets up runs until they fill half the budget, performs them, and so on. Returns the costs."""
-    experiment, budget, key = batcher.experiment, batcher.options.budget, batcher.experiment.key
+    experiment, options = batcher.experiment, batcher.experiment.options
     compared = batcher.checkpoint is not None or devices.spans_processes(mesh)
-    waiting, spent = Waiting(key), []
+    waiting, spent = Waiting(options.key), []
     for number in range(batcher.outcomes.count):
         try:
             parts = experiment.parts(number)
         except RuntimeError as error:
             if batcher.checkpoint is not None:
-                batcher.perform(waiting)
+                batcher.perform(waiting.take())
             error.__dict__["finished"] = _finished(batcher)
             raise
         with experiment.naming(number):
-            mark = identity.of_run(parts, parts.state_shapes(key)) if compared else ""
+            mark = identity.of_run(parts, parts.state_shapes(options.key)) if compared else ""
             waiting.add(Run(number, parts, mark))
         spent.append(costs.of_step(parts.method, parts.system))
-        if waiting.held > budget / 2 and len(waiting.runs) >= devices.count(mesh):
-            batcher.perform(waiting)
-    batcher.perform(waiting)
+        if waiting.held > options.memory / 2 and len(waiting.runs) >= devices.count(mesh):
+            batcher.perform(waiting.take())
+    batcher.perform(waiting.take())
     return spent
 
 
@@ -133,25 +131,16 @@ def _finished(batcher: Batcher) -> dict[tuple[int, ...], Tree]:
     }
 
 
-def _described(experiment: Experiment, options: Options) -> dict[str, Any]:
-    """A result's settings."""
-    described = {name: getattr(experiment, name) for name in ("steps", "seeds", "every")}
-    described |= {"setup": name_of(experiment.setup), "grid": list(experiment.axes)}
-    key = experiment.key
-    described |= {"key": settings.plain(key), "key.generator": str(jax.random.key_impl(key))}
-    return described | ({} if options.until is None else {"until": options.until})
-
-
 def _opened_checkpoint(
-    experiment: Experiment, described: dict[str, Any], options: Options, outcomes: Outcomes
+    experiment: Experiment, described: dict[str, Any], outcomes: Outcomes
 ) -> Checkpoint | None:
     """The checkpoint, if one is asked for. What it holds goes into the outcomes."""
-    if options.path is None:
+    if (options := experiment.options).checkpoint is None:
         return None
     labels = [(name, axis.labels.tolist()) for name, axis in experiment.axes.items()]
     # What `setup` returns is compared run by run, so the function itself may be mended or renamed.
     marks = {"until": None} | described | {"setup": True, "grid": identity.digest(str(labels))}
-    store = Checkpoint(options.path, options.seconds, described, marks, "study")
+    store = Checkpoint(Path(options.checkpoint), options.seconds, described, marks, "study")
     if (found := store.found()) is not None:
         store.refuse(found, [] if "runs" in found else ["setup"])
         header, content = _archive.read(store.path)
@@ -164,24 +153,46 @@ def _result(
     batcher: Batcher, spent: list[dict[str, Number]], described: dict[str, Any]
 ) -> SweepResult:
     experiment, numbers = batcher.experiment, list(range(batcher.outcomes.count))
-    shape, kinds = experiment.shape, [batcher.kind_of[number] for number in numbers]
+    shape, shapes = experiment.shape, [batcher.kind_of[number].footprint for number in numbers]
     values, seconds, states = zip(*batcher.outcomes.rows(numbers), strict=True)
     known = [unit for unit in spent[0] if all(unit in each for each in spent)]
     found = {unit: np.array([each[unit] for each in spent], float).reshape(shape) for unit in known}
     found["seconds"] = np.stack(seconds)[:, :-1].reshape(*shape, len(seconds[0]) - 1)
     labels = {name: axis.labels for name, axis in experiment.axes.items()}
     texts = {name: tuple(each) for name, each in labels.items() if each.dtype == object}
+    records = [like(shapes[0].record, leaves) for leaves in values]
+    final = [like(each.state, leaves) for each, leaves in zip(shapes, states, strict=True)]
     return SweepResult(
-        values=joined(values, [kind.footprint.record for kind in kinds], shape),
-        final=joined(states, [kind.state for kind in kinds], shape),
-        steps=np.arange(len(seconds[0]) - 1) * experiment.every,
-        seeds=experiment.seeds,
+        values=_joined(records, [shapes[0].record], shape),
+        final=_joined(final, [kind.footprint.state for kind in batcher.kinds.values()], shape),
+        steps=np.arange(len(seconds[0]) - 1) * experiment.options.every,
+        seeds=shape[-1],
         _names=tuple(labels),
         _axes=tuple(np.arange(len(v)) if name in texts else v for name, v in labels.items()),
         _moments=None,
-        _labels=json.dumps(
-            {"settings": described, "versions": settings.versions()}, sort_keys=True
-        ),
+        _labels=settings.as_text(described),
         _costs=found,
         _texts=tuple(texts.items()),
     )
+
+
+def _joined(trees: list[Tree], kinds: list[Tree], grid: tuple[int, ...]) -> Tree:
+    """One tree with the axes `grid` in front, from each run's. `kinds` has their distinct shapes.
+
+    Of states that differ in structure, the fields that are alike are kept.
+    """
+
+    def column(shape: jax.ShapeDtypeStruct, *leaves: np.ndarray) -> Tree:
+        return devices.typed(np.stack(leaves).reshape(grid + leaves[0].shape), shape)
+
+    def part(take: Callable[[Tree, str], Tree], name: str) -> Tree:
+        return _joined([take(t, name) for t in trees], [take(k, name) for k in kinds], grid)
+
+    if len(set(map(structure, kinds))) == 1:
+        return jax.device_put(jax.tree.map(column, kinds[0], *trees))
+    if not all(isinstance(each, State) for each in kinds):
+        return None
+    names = [field.name for field in dataclasses.fields(State) if field.name != "memory"]
+    common = sorted(set.intersection(*(set(each.memory) for each in kinds)))
+    memory = {name: part(lambda state, name: state.memory[name], name) for name in common}
+    return State(**{name: part(getattr, name) for name in names}, memory=memory)

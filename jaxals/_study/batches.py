@@ -2,49 +2,36 @@
 
 import collections
 import dataclasses
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import NamedTuple
 
 import jax
 
 from jaxals._checkpoints import identity
 from jaxals._checkpoints.file import Checkpoint
-from jaxals._executor import devices
-from jaxals._executor.execution import Batch, Plan, execute, stack, warn_of_failures
-from jaxals._executor.footprint import Footprint
+from jaxals._executor import devices, tasks
+from jaxals._executor.execution import Batch, Plan, execute, warn_of_failures
+from jaxals._executor.footprint import Footprint, in_words
 from jaxals._executor.kernel import Job
-from jaxals._executor.options import Options
 from jaxals._executor.partial_results import PartialResults
 from jaxals._executor.tasks import Extent
-from jaxals._run import Loop, code_of, loop_for
+from jaxals._run import code_of, loop_for
 from jaxals._study.outcomes import Outcome, Outcomes
-from jaxals._study.runs import Experiment, Parts
-from jaxals._study.trees import sharing, structure
-from jaxals._study.waiting import Run, Waiting
+from jaxals._study.runs import Experiment, Parts, identity_of, structure
+from jaxals._study.waiting import Run
 from jaxals._tools import checks
-from jaxals._tools.pytree import Tree
-from jaxals.methods._state import State
+from jaxals._tools.pytree import nbytes
 
 _MANY = 8  # so many structures at one grid point are a mistake worth a warning
+_LARGE = 2**18  # the bytes from which an array is worth a batch of its own, to spare copying it
 
 
 class Kind(NamedTuple):
-    """What the runs of one structure have in common.
+    """What the runs of one structure have in common: also the plans that have been compiled."""
 
-    Attributes:
-        job: Their job, without the loop and the other parts.
-        state: The shapes of a state, with typed keys.
-        draws: A digest of the first draws, if anything needs it.
-        plans: The plans that have been compiled.
-        code: The fingerprint of a user's code in them.
-    """
-
-    job: Job
     footprint: Footprint
-    state: State
     draws: str
     plans: list[Plan]
-    code: Hashable
 
 
 @dataclasses.dataclass
@@ -52,27 +39,29 @@ class Batcher:
     """Fills the outcomes, and calls `after_task` whenever they have grown."""
 
     experiment: Experiment
-    options: Options
     outcomes: Outcomes
     checkpoint: Checkpoint | None
     after_task: Callable[[], None]
     kinds: dict[Hashable, Kind] = dataclasses.field(default_factory=dict)
     kind_of: dict[int, Kind] = dataclasses.field(default_factory=dict)
 
-    def perform(self, waiting: Waiting) -> None:
-        """Takes these runs to their end, after checking all that a checkpoint knows."""
+    def perform(self, groups: dict[Hashable, list[Run]]) -> None:
+        """Takes runs, given by structure, to their end. A checkpoint's are all checked first."""
+        options = self.experiment.options
         alike, at_point = collections.defaultdict(list), collections.defaultdict(set)
-        for known, group in waiting.take().items():
+        for known, runs in groups.items():
             if known not in self.kinds:
-                with self.experiment.naming(group[0].number):
-                    self.kinds[known] = self._kind(group[0])
+                with self.experiment.naming(runs[0].number):
+                    self.kinds[known] = self._kind(runs[0])
             kind = self.kinds[known]
-            for run in group:
-                self.kind_of[run.number] = kind
-                at_point[run.number // self.experiment.seeds].add(id(kind))
-                if (done := self.outcomes.done(run.number)) is not None:
-                    self._check_unchanged(run)
-                if done != self.experiment.steps:
+            for run in runs:
+                run = run._replace(mark=run.mark and identity.digest(run.mark, kind.draws))
+                self.kind_of[run.number], done = kind, self.outcomes.done(run.number)
+                at_point[run.number // options.seeds].add(id(kind))
+                if self.checkpoint is not None and self.outcomes.differs(run.number, run.mark):
+                    changed = f"what setup returns at {self.experiment.where(run.number)}"
+                    self.checkpoint.refuse(self.checkpoint.header, [changed])
+                if done != options.steps:
                     alike[id(kind), done].append(run)
         if (most := max(map(len, at_point.values()), default=0)) >= _MANY:
             checks.warn(
@@ -81,86 +70,87 @@ class Batcher:
                 "bind its numbers with jax.tree_util.Partial"
             )
         for runs in alike.values():
-            self._perform_alike(runs)
+            for some in self._with_jobs(runs):
+                self._perform_alike(some)
 
-    def _loop(self, parts: Parts, code: Hashable) -> Loop:
-        steps, every = (
-            self.experiment.steps,
-            None if parts.record is None else self.experiment.every,
-        )
-        return loop_for(*parts[:2], steps, every, shortcuts=self.options.shortcuts, code=code)
+    def _job(self, parts: Parts) -> Job:
+        (method, system, record, x0, z0), options = parts, self.experiment.options
+        apart, code = None if record is None else options.every, code_of(method, system, record)
+        shortcuts = self.experiment.shortcuts
+        loop = loop_for(method, system, options.steps, apart, shortcuts=shortcuts, code=code)
+        return options.job(loop, record, x0, z0)
 
     def _kind(self, run: Run) -> Kind:
-        parts, key, options = run.parts, self.experiment.key, self.options
-        loop = self._loop(parts, code := code_of(*parts[:3]))
-        job = Job.of(loop, parts.record, key, self.experiment.every, *parts[3:], options)
-        footprint = Footprint.of(job, {})
-        for other in list(self.kinds.values())[:1]:
-            _check_alike(other.footprint.record, footprint.record)
-        draws = run.mark and identity.of_draws(job)
-        bare = job.replace(loop=None, record=None, x0=None, z0=None)
-        return Kind(bare, footprint, parts.state_shapes(key), draws, [], code)
+        footprint = Footprint.of(job := self._job(run.parts), {})
+        first = next((kind.footprint for kind in self.kinds.values()), footprint)
+        if structure(first.record) != structure(footprint.record):
+            raise ValueError(
+                "every run's record must return the same shapes and types, but this one gives "
+                f"{in_words(footprint.record)} and the first gave {in_words(first.record)}"
+            )
+        return Kind(footprint, run.mark and identity.of_draws(job), [])
 
-    def _mark(self, run: Run) -> str:
-        return run.mark and identity.digest(run.mark, self.kind_of[run.number].draws)
+    def _with_jobs(self, runs: list[Run]) -> Iterator[list[tuple[Run, Job]]]:
+        """Runs of one structure with their jobs: as many at a time as their loops' tables allow."""
+        first = self._job(runs[0].parts)
+        size = nbytes(first.loop.replace(method=None, system=None))
+        some, loops = [], {id(runs[0].parts.system): first.loop}
+        for run in runs:
+            method, system, record, x0, z0 = run.parts
+            if id(system) not in loops:
+                if len(loops) * size > self.experiment.options.memory / 4:
+                    yield some
+                    some, loops = [], {}
+                loops[id(system)] = first.loop.on(system)
+            loop = loops[id(system)].replace(method=method)
+            some.append((run, first.replace(loop=loop, record=record, x0=x0, z0=z0)))
+        yield some
 
-    def _check_unchanged(self, run: Run) -> None:
-        outcome, row = self.outcomes.places[run.number]
-        if self.checkpoint is not None and outcome.marks[row] != self._mark(run):
-            changed = f"what setup returns at {self.experiment.where(run.number)}"
-            self.checkpoint.refuse(self.checkpoint.header, [changed])
-
-    def _perform_alike(self, runs: list[Run]) -> None:
+    def _perform_alike(self, runs: list[tuple[Run, Job]]) -> None:
         """Runs of one structure that have taken the same number of steps."""
-        kind = self.kind_of[runs[0].number]
-        first = self._loop(runs[0].parts, kind.code)
-        # A loop's own tables may be large, so they are made only when a batch needs them. Until
-        # then the identity of a system stands for them.
-        tables = first.replace(method=None, system=None)
-        stand_ins = (jax.tree.map(lambda _, run=run: id(run.parts.system), tables) for run in runs)
-        sets, shared = sharing([_job(kind, *pair) for pair in zip(stand_ins, runs, strict=True)])
-        job, budget = _job(kind, first, runs[0]), self.options.budget / 2
-        whole = Extent(1, max(map(len, sets)), self.experiment.steps)
-        mesh = devices.line(self.options.mesh, job, len(runs))
-        plan = Plan.of(job, kind.footprint, whole, mesh, budget, shared, timed=True)
-        plan = next((earlier for earlier in kind.plans if earlier.serves(plan)), plan)
-        kind.plans.extend([] if plan in kind.plans else [plan])
+        (run, job), options = runs[0], self.experiment.options
+        footprint, _, plans = self.kind_of[run.number]
+        sets, varying = _sharing([job for _, job in runs])
+        mesh = devices.line(options.mesh, job, options.key, len(runs))
+        plan = next((plan for plan in plans if plan.mesh == mesh and varying <= plan.varying), None)
+        if plan is None:
+            whole = Extent(1, max(map(len, sets)), options.steps)
+            plan = Plan.of(job, footprint, whole, mesh, options.memory / 2, varying)
+            if job.record is not None:
+                part, capacity = tasks.timed(plan.part, plan.capacity, whole.steps, job.every)
+                plan = plan._replace(part=part, capacity=capacity)
+            plans.append(plan)
         for places in sets:
             for start in range(0, len(places), plan.part.seeds):
-                members = [runs[place] for place in places[start : start + plan.part.seeds]]
-                loops = {id(runs[0].parts.system): first}
-                for _, parts, _ in members if jax.tree.leaves(tables) else ():
-                    if id(parts.system) not in loops:
-                        loops[id(parts.system)] = self._loop(parts, kind.code)
-                jobs = [_job(kind, loops.get(id(run.parts.system), first), run) for run in members]
-                self._perform_batch(kind, members, jobs, plan)
+                self._perform_batch([runs[k] for k in places[start:][: plan.part.seeds]], plan)
 
-    def _perform_batch(self, kind: Kind, runs: list[Run], jobs: list[Job], plan: Plan) -> None:
-        numbers, marks = [run.number for run in runs], [self._mark(run) for run in runs]
-        done, every = self.outcomes.done(numbers[0]), kind.job.every
-        devices.check_agreement(plan.mesh, identity.digest(str((numbers, marks, plan[:3], done))))
+    def _perform_batch(self, runs: list[tuple[Run, Job]], plan: Plan) -> None:
+        numbers, marks = [run.number for run, _ in runs], [run.mark for run, _ in runs]
+        jobs, options = [job for _, job in runs], self.experiment.options
+        done, every = self.outcomes.done(numbers[0]), jobs[0].every
+        devices.check_agreement(plan.mesh, identity.digest(str((numbers, marks, plan[:2], done))))
         if done is None:
-            whole = Extent(1, len(runs), self.experiment.steps)
-            results = PartialResults.empty(whole, every, kind.footprint, timed=True)
+            whole = Extent(1, len(runs), options.steps)
+            results = PartialResults.empty(whole, every, plan.footprint, timed=True)
         else:
-            rows = jax.tree.map(stack, *self.outcomes.rows(numbers))
-            results = self.outcomes.resumed(rows, done, kind.footprint.state, every)
+            rows = jax.tree.map(devices.stack, *self.outcomes.rows(numbers))
+            results = self.outcomes.resumed(rows, done, plan.footprint.state, every)
         self.outcomes.enter(Outcome(numbers, marks, results))
-        batch = Batch(jobs, [number % self.experiment.seeds for number in numbers], {})
+        batch = Batch(jobs, [number % options.seeds for number in numbers], {})
         execute(batch, plan, results, self.after_task, self.checkpoint is not None)
         warn_of_failures(batch, results)
 
 
-def _job(kind: Kind, loop: Loop, run: Run) -> Job:
-    method, system, record, x0, z0 = run.parts
-    loop = loop.replace(method=method, system=system)
-    return kind.job.replace(loop=loop, record=record, x0=x0, z0=z0)
-
-
-def _check_alike(first: Tree, other: Tree) -> None:
-    if structure(first) != structure(other):
-        shown = [jax.tree.map(lambda a: f"{a.dtype}{list(a.shape)}", r) for r in (other, first)]
-        raise ValueError(
-            "every run's record must return the same shapes and types, but this one gives "
-            f"{shown[0]} and the first gave {shown[1]}"
-        )
+def _sharing(jobs: list[Job]) -> tuple[list[list[int]], frozenset[int]]:
+    """Sets of jobs that hold the same large array, and the leaves that vary within a set."""
+    leaves = jax.tree.leaves(jobs[0])
+    rows = [[*map(identity_of, jax.tree.leaves(job))] for job in jobs]
+    large = [k for k, leaf in enumerate(leaves) if nbytes(leaf) >= _LARGE]
+    repeated = [k for k in large if 1 < len({row[k] for row in rows}) < len(rows)]
+    # Each set has its own batches. Splitting on a second array too would leave them tiny.
+    split = max(repeated, key=lambda k: nbytes(leaves[k]), default=None)
+    sets, varying = collections.defaultdict[object, list[int]](list), set[int]()
+    for place, row in enumerate(rows):
+        (members := sets[None if split is None else row[split]]).append(place)
+        varying.update(k for k, mark in enumerate(row) if mark != rows[members[0]][k])
+    return list(sets.values()), frozenset(varying)

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxals._executor.partial_results import PartialResults, like
+from jaxals._executor.partial_results import PartialResults
 from jaxals._executor.tasks import Extent, Task
-from jaxals._tools.pytree import Tree
+from jaxals._tools.pytree import Tree, like
 
 
 class Row(NamedTuple):
@@ -31,10 +31,8 @@ class Outcome:
         """The results, with a first axis for the runs."""
         found = self.results
         assert found.seconds is not None
-        if found.pending is None:
-            states = [leaf[0] for leaf in jax.tree.leaves(found.final)]
-        else:
-            states = [leaf[:, 0] for leaf in jax.tree.leaves(found.pending)]
+        final, pending = jax.tree.leaves(found.final), jax.tree.leaves(found.pending)
+        states = [leaf[:, 0] for leaf in pending] or [leaf[0] for leaf in final]
         return Row([leaf[0] for leaf in found.values], found.seconds, states)
 
 
@@ -53,6 +51,13 @@ class Outcomes:
         """The steps that a run has taken, or None if it has not begun."""
         last = self.places[number][0].results.last if number in self.places else None
         return last and last.steps.stop
+
+    def differs(self, number: int, mark: str) -> bool:
+        """Whether a run has begun with another digest."""
+        if self.done(number) is None:
+            return False
+        outcome, row = self.places[number]
+        return outcome.marks[row] != mark
 
     def rows(self, numbers: list[int]) -> list[Row]:
         """The results of runs that have begun."""

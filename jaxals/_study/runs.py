@@ -8,13 +8,13 @@ import jax
 import numpy as np
 
 from jaxals._backend import meshes
+from jaxals._executor.options import Options
 from jaxals._results.axes import Axis
 from jaxals._run import Iteration, Record, check_run, checked_record, started
-from jaxals._study.tables import TableShapes
 from jaxals._tools.pytree import Tree
 from jaxals.methods._fit import checked_start
 from jaxals.methods._state import State
-from jaxals.sketches._system import System, check_system, tables_on_first_use
+from jaxals.sketches._system import System, check_system
 
 
 class Parts(NamedTuple):
@@ -27,7 +27,7 @@ class Parts(NamedTuple):
     z0: jax.Array | None
 
     def state_shapes(self, key: jax.Array) -> State:
-        """The shapes of a state, with typed keys."""
+        """The shapes of a state."""
         return _first_state.eval_shape(self._replace(record=None), key)
 
 
@@ -36,23 +36,32 @@ def _first_state(parts: Parts, key: jax.Array) -> State:
     return started(parts.method, parts.system, key, x0=parts.x0, z0=parts.z0)
 
 
+def structure(tree: Tree) -> tuple[object, ...]:
+    """All of a pytree for which code is compiled. Only its hash tells some classes apart."""
+    leaves, shape = jax.tree.flatten(tree)
+    types = ((a.shape, a.dtype) if hasattr(a, "dtype") else type(a) for a in leaves)
+    return shape, hash(shape), *types
+
+
+def identity_of(leaf: jax.typing.ArrayLike) -> object:
+    """What two leaves have in common if they are one array, or equal numbers."""
+    return id(leaf) if hasattr(leaf, "dtype") else (type(leaf), leaf)
+
+
 class Experiment(NamedTuple):
     """What a study was asked to run."""
 
     setup: Callable[..., Tree]
-    key: jax.Array
     axes: dict[str, Axis]
-    seeds: int
-    steps: int
-    every: int
+    options: Options
     x0: Tree
     z0: Tree
-    table_shapes: TableShapes
+    shortcuts: bool
 
     @property
     def shape(self) -> tuple[int, ...]:
         """(*grid, seeds)."""
-        return *(len(axis.items) for axis in self.axes.values()), self.seeds
+        return *(len(axis.items) for axis in self.axes.values()), self.options.seeds
 
     def where(self, number: int) -> str:
         """A run's point and seed, in words."""
@@ -75,8 +84,7 @@ class Experiment(NamedTuple):
         *places, seed = np.unravel_index(number, self.shape)
         pairs = zip(self.axes.items(), places, strict=True)
         try:
-            with tables_on_first_use():
-                made = self.setup(int(seed), **{name: axis.items[k] for (name, axis), k in pairs})
+            made = self.setup(int(seed), **{name: axis.items[k] for (name, axis), k in pairs})
             return self._checked(made)
         except Exception as error:
             raise RuntimeError(
@@ -89,8 +97,7 @@ class Experiment(NamedTuple):
             raise TypeError(f"setup must return (method, system, record), got {found}")
         method, system, record, x0 = (*made, self.x0)[:4]
         check_system(system)
-        system = self.table_shapes.given_to(system)
-        check_run(method, system)
-        record = checked_record(record, self.steps, self.every)
+        check_run(method, system := system.with_tables())
+        record = checked_record(record, self.options.steps, self.options.every)
         start = checked_start(method, system, x0, self.z0)
         return meshes.replicated(Parts(method, system, record, *start))

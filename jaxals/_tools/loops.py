@@ -1,7 +1,7 @@
 """Loops whose length may be traced, so that one compiled program serves every length."""
 
 from collections.abc import Callable
-from typing import TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +37,25 @@ def scan(
     shapes = traced.eval_shape(carry, at(xs, 0))[1]
     ys = jax.tree.map(lambda a: jnp.zeros((length, *a.shape), a.dtype), shapes)
     return lax.fori_loop(jnp.int32(0), count, turn, (carry, ys))
+
+
+def mapped(
+    function: Callable[..., Y], items: tuple[Any, ...], batched: bool | None, count: Count = None
+) -> Y:
+    """Maps over the first axis of its arguments: under `vmap`, or in turn through `count` of them.
+
+    If `batched` is None, the lowering takes them in turn on the CPU alone.
+    """
+
+    def in_turn(*items: Any) -> Y:
+        return scan(lambda _, item: (None, function(*item)), None, items, count)[1]
+
+    if batched is False or len(jax.tree.leaves(items)[0]) == 1:
+        return in_turn(*items)
+    if batched:
+        return jax.vmap(function)(*items)
+    function = jax.jit(function)  # so that it is traced once
+    return lax.platform_dependent(*items, cpu=in_turn, default=jax.vmap(function))
 
 
 def parts(count: Count, size: int) -> Count:

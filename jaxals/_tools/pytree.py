@@ -3,7 +3,7 @@
 import dataclasses
 import operator
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Self, TypeAlias, dataclass_transform
 
 import jax
@@ -80,6 +80,11 @@ def children(node: Tree) -> dict[str | int, Tree]:
         return len(seen) > 1
 
     return {label(path[0]): v for path, v in jax.tree.leaves_with_path(node, below) if path}
+
+
+def like(tree: Tree, leaves: Iterable[Tree]) -> Tree:
+    """The leaves in the structure of the tree."""
+    return jax.tree.unflatten(jax.tree.structure(tree), leaves)
 
 
 def label(entry: Any) -> str | int:

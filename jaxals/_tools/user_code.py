@@ -4,6 +4,8 @@ from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from jaxals._backend.listings import Program, digest_of
 from jaxals._backend.meshes import retyped
@@ -33,14 +35,20 @@ def fingerprint(function: Callable[..., Tree], *arguments: Tree) -> Hashable:
     """
     if not is_present(arguments) or jax.config.values["jax_disable_jit"]:
         return None
-    traced = jax.make_jaxpr(lambda *given: function(*given))(*arguments)
-    if is_traced(traced.consts):
-        return object()
-    readable = (getattr(a, "is_fully_addressable", True) for a in traced.consts)
-    constants = [
-        digest_of(a) if ok else id(a) for a, ok in zip(traced.consts, readable, strict=True)
-    ]
-    return repr(Program(traced.jaxpr, "")), *constants
+    now = _traced(function, *arguments)
+    return object() if is_traced(now.constants) else now.fingerprint()
+
+
+def frozen(function: Callable[..., Tree], *arguments: Tree) -> Callable[..., Tree]:
+    """A function that is a pytree, as it is now, for arguments of these shapes.
+
+    One with a callback, whose work cannot be traced, stays as it is.
+    """
+    now = _traced(lambda f, *given: jax.tree.map(jnp.asarray, f(*given)), function, *arguments)
+    if "callback" in now.program.text:
+        return function
+    constants = [a if isinstance(a, jax.Array) else np.asarray(a) for a in now.constants]
+    return now.replace(constants=constants, bound=jax.tree.leaves(function))
 
 
 def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -65,3 +73,26 @@ class Closure(PyTree):
     def evaluate(self, *arguments: Tree) -> list[jax.Array]:
         """The leaves of its result."""
         return retyped(self.program.jaxpr, self.constants, *jax.tree.leaves(arguments))
+
+
+class Frozen(Closure):
+    """A function that no longer reads any variable. `bound` holds its first arguments."""
+
+    bound: list[jax.typing.ArrayLike]
+    output: jax.tree_util.PyTreeDef = static()
+
+    def __call__(self, *arguments: Tree) -> Tree:
+        return jax.tree.unflatten(self.output, self.evaluate(self.bound, *arguments))
+
+    def fingerprint(self) -> Hashable:
+        """Digests of its operations and of its values."""
+        arrays = [*self.constants, *jax.tree.leaves(self.bound)]
+        return repr(self.program), *(
+            digest_of(a) if getattr(a, "is_fully_addressable", True) else id(a) for a in arrays
+        )
+
+
+def _traced(function: Callable[..., Tree], *arguments: Tree) -> Frozen:
+    # A new lambda each time, since JAX remembers what it traced of a function.
+    traced, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
+    return Frozen(traced.consts, Program(traced.jaxpr, ""), [], jax.tree.structure(shapes))

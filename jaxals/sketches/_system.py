@@ -1,11 +1,8 @@
 """What a family of sketches supplies to the methods."""
 
 import abc
-import contextlib
-import contextvars
 import dataclasses
-import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -14,18 +11,12 @@ from jax import lax
 
 from jaxals import _matrices
 from jaxals._backend.in_place import at, clipped
-from jaxals._backend.tracing import evaluating, is_traced, own_settings
 from jaxals._tools import blas, draws
 from jaxals._tools.entry import entry
 from jaxals._tools.pytree import Number, PyTree, Tree, Work, derived, is_built_in, nbytes
-from jaxals._tools.user_code import is_present
 from jaxals.sketches._small_problem import Problem, Spectrum, decompose, problem
 
 _BATCH_BYTES = 2**25  # the working memory for tables that are built from every sketch
-_SMALL_BYTES = (
-    2**18
-)  # for a system below this, starting to compute its tables is much of their cost
-_ON_FIRST_USE = contextvars.ContextVar("tables_on_first_use", default=False)
 _DEFINITION = {"select", "residual", "gram", "move"}
 _CONSEQUENCES = (
     "is_linear",
@@ -126,11 +117,7 @@ class System(PyTree, abc.ABC):
 
     def completed(self) -> Self:
         """The system with its derived fields and its tables worked out afresh."""
-        system = dataclasses.replace(self, **self.derived_fields(), sketch_tables=None)
-        if not (_ON_FIRST_USE.get() and _can_put_off_tables(system)):
-            return system.with_tables()
-        del vars(system)["sketch_tables"]  # so that reading it finds `_late_tables`
-        return system
+        return dataclasses.replace(self, **self.derived_fields(), sketch_tables=None).with_tables()
 
     @property
     @abc.abstractmethod
@@ -256,7 +243,7 @@ class System(PyTree, abc.ABC):
         if self.q is None or self.linearises_at_x or self.sketch_tables is not None:
             return self
         with blas.one_thread(self.p > 1 and self.q > 1):
-            return dataclasses.replace(self, sketch_tables=jax.block_until_ready(tabulate(self)))
+            return dataclasses.replace(self, sketch_tables=jax.block_until_ready(_tabulate(self)))
 
     def _each(self, function: Callable[[jax.Array], jax.Array]) -> jax.Array:
         """Maps a function over the q indices, in batches that fit in memory."""
@@ -268,42 +255,6 @@ class System(PyTree, abc.ABC):
         indices = jnp.minimum(jnp.arange(-(-self.q // batch) * batch, dtype=jnp.int32), self.q - 1)
         results = lax.map(jax.vmap(function), indices.reshape(-1, batch))
         return results.reshape(-1, *results.shape[2:])[: self.q]
-
-
-@contextlib.contextmanager
-def tables_on_first_use() -> Iterator[None]:
-    """A small system that is built in this context works out its tables only once they are read.
-
-    So `study` can take over the many that nothing has read, and do them in one compiled call.
-    """
-    token = _ON_FIRST_USE.set(True)
-    try:
-        yield
-    finally:
-        _ON_FIRST_USE.reset(token)
-
-
-def has_put_off_tables(system: System) -> bool:
-    """Whether the system's tables are still to be worked out. Even flattening it reads them."""
-    return "sketch_tables" not in vars(system)
-
-
-def _can_put_off_tables(system: System) -> bool:
-    if system.q is None or system.linearises_at_x or not (system.A.dense or system.A.sparse):
-        return False
-    leaves = jax.tree.leaves(system)
-    if is_traced(leaves) or nbytes(leaves) >= _SMALL_BYTES or is_present(system):
-        return False
-    return not any(getattr(leaf, "committed", False) for leaf in leaves)
-
-
-def _late_tables(system: System) -> Tables | None:
-    with evaluating(), own_settings():  # the first reader may be inside `jit`
-        return dataclasses.replace(system, sketch_tables=None).with_tables().sketch_tables
-
-
-System.sketch_tables = functools.cached_property(_late_tables)  # type: ignore[assignment]
-vars(System)["sketch_tables"].__set_name__(System, "sketch_tables")
 
 
 def check_system(system: object) -> None:
@@ -337,8 +288,7 @@ def tables_of(system: System) -> Tables:
 
 
 @jax.jit
-def tabulate(system: System) -> Tables:
-    """Works out the tables of a finite family."""
+def _tabulate(system: System) -> Tables:
     M, G = system.all_grams(), system.G
     whitened = M if G is None else jnp.linalg.inv(G) @ M
     sizes = jnp.trace(whitened, axis1=1, axis2=2).real

@@ -124,28 +124,6 @@ def test_a_schedule_that_setup_overwrites_is_refused():
         jaxals.study(refilling, KEY, 4, 2)
 
 
-def test_tables_are_made_for_many_systems_at_once_or_when_they_are_read(monkeypatch):
-    expected, built, calls = small(), [], []
-    with_tables = sketches.System.with_tables
-
-    def counted(system):
-        calls.extend([system] * (system.sketch_tables is None))
-        return with_tables(system)
-
-    def keeping(seed, **point):
-        built.append(made := setup(seed, **point))
-        return made
-
-    monkeypatch.setattr(sketches.System, "with_tables", counted)
-    np.testing.assert_array_equal(small(keeping).values, expected.values)
-    assert not calls
-    system, sizes = built[0][1], []
-    jax.eval_shape(lambda: sizes.append(np.asarray(system.sketch_tables.sizes)))
-    np.testing.assert_allclose(sizes[0], np.sum(system.A.to_dense().reshape(10, -1) ** 2, axis=1))
-    assert jax.tree.structure(system) == jax.tree.structure(setup(0, None, 3, 0.0)[1])
-    assert len(calls) == 2
-
-
 def test_a_shared_system_is_not_copied(monkeypatch, compiled):
     systems = [sketches.rows(*problems.gaussian(200, 200, seed=seed)[:2]) for seed in range(2)]
     method, stacks, stack = jaxals.ps(sampler=sampling.greedy()), [], np.stack
