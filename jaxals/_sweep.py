@@ -24,11 +24,9 @@ from jaxals._executor.options import Options
 from jaxals._executor.partial_results import PartialResults
 from jaxals._executor.tasks import Extent
 from jaxals._results import SweepResult, costs, settings
-from jaxals._results.result import averaged_type
 from jaxals._run import Iteration, check_run, checked_record, code_of, loop_for
 from jaxals._run.choice import grid_loop_for
 from jaxals._tools import checks
-from jaxals._tools.arithmetic import squared
 from jaxals._tools.entry import entry
 from jaxals._tools.progress import Progress
 from jaxals._tools.pytree import Tree, is_key, name_of
@@ -133,38 +131,36 @@ def sweep(
     if is_transforming():
         if checkpoint is not None:
             raise ValueError("checkpoint cannot be used under jit, vmap or grad; call sweep itself")
-        found = _at_once(job, points, whole, keep)
-        found = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), found)
-    else:
-        line = devices.line(mesh, job, job.key, seeds)
-        plan = Plan.of(job, footprint, whole, line, options.memory)
-        gathered, marks, store = PartialResults.empty(whole, job.every, footprint, keep), None, None
-        if checkpoint is not None or devices.spans_processes(line):
-            sizes = {"steps": steps, "seeds": seeds, "every": job.every, "keep": keep}
-            marks = identity(job, axes, footprint.state, **sizes)
-        if (path := options.checkpoint) is not None:
-            store = Checkpoint(Path(path), options.seconds, result.settings, marks, "sweep")
-            older = Older(job, axes, points, result.settings, footprint, options.memory)
-            gathered = _resumed(store, gathered, older)
-        devices.check_agreement(line, digest(str((marks, plan.part, gathered.last))))
-        batch = Batch([job], range(seeds), points)
-        with watching(gathered, store, line, progress, "sweep") as after_task:
-            execute(batch, plan, gathered, after_task, store is not None)
-        warn_of_failures(batch, gathered)
-        found = gathered.finished(footprint, shape)
-    return result.replace(values=found[0], final=found[1], _moments=found[2])
+        return _at_once(job, points, whole, keep, result)
+    line = devices.line(mesh, job, job.key, seeds)
+    plan = Plan.of(job, footprint, whole, line, options.memory)
+    gathered, marks, store = PartialResults.empty(whole, job.every, footprint, keep), None, None
+    if checkpoint is not None or devices.spans_processes(line):
+        sizes = {"steps": steps, "seeds": seeds, "every": job.every, "keep": keep}
+        marks = identity(job, axes, footprint.state, **sizes)
+    if (path := options.checkpoint) is not None:
+        store = Checkpoint(Path(path), options.seconds, result.settings, marks, "sweep")
+        older = Older(job, axes, points, result.settings, footprint, options.memory)
+        gathered = _resumed(store, gathered, older)
+    devices.check_agreement(line, digest(str((marks, plan.part, gathered.last))))
+    batch = Batch([job], range(seeds), points)
+    with watching(gathered, store, line, progress, "sweep") as after_task:
+        execute(batch, plan, gathered, after_task, store is not None)
+    warn_of_failures(batch, gathered)
+    values, final, moments = gathered.finished(footprint, shape)
+    return result.replace(values=values, final=final, _moments=moments)
 
 
-def _at_once(job: Job, points: Points, whole: Extent, keep: str) -> tuple[Tree, Tree, Tree]:
-    """The values, the last states and the moments, with the grid flat, as one computation."""
+def _at_once(job: Job, points: Points, whole: Extent, keep: str, blank: SweepResult) -> SweepResult:
+    """The result as one computation, for a transformation to pass through."""
+    shape = *map(len, blank.grid.values()), whole.seeds
     done = kernel.at_once(job, points, whole.seeds, whole.steps)
-    final, values = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), done)
+    final, values = jax.tree.map(lambda a: a.swapaxes(0, 1).reshape(shape + a.shape[2:]), done)
+    full = blank.replace(values=values, final=final)
     if keep == "all":
-        return values, final, None
-    values = jax.tree.map(lambda leaf: leaf.astype(averaged_type(leaf.dtype)), values)
-    mean = jax.tree.map(lambda leaf: leaf.mean(axis=1), values)
-    totals = jax.tree.map(lambda leaf, mean: squared(leaf - mean[:, None]).sum(1), values, mean)
-    return None, None, (mean, jax.tree.map(lambda a: a / max(whole.seeds - 1, 1), totals))
+        return full
+    variance = full.variance() if whole.seeds > 1 else jax.tree.map(jnp.zeros_like, full.mean())
+    return blank.replace(_moments=(full.mean(), variance))
 
 
 @jax.jit
@@ -228,8 +224,10 @@ def _axes(method: Iteration, system: System, grid: Mapping[str, Any]) -> dict[st
         values = parameter.checked(values)
         if not is_traced(values):
             values = np.array(values, None if parameter.whole else np.result_type(values, float))
-            for value in values if of_system else ():
-                system.replace(**{parameter.path[1]: value})  # a family checks only what it can see
+        if of_system and values.dtype.kind == "f":  # or the data's precision would change
+            values = values.astype(jnp.result_type(parameter.value, system.b.real))
+        for value in values if of_system and not is_traced(values) else ():
+            system.replace(**{parameter.path[1]: value})  # a family cannot check a traced value
         axes[name] = values
     return axes
 

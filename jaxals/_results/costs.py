@@ -11,8 +11,6 @@ from jaxals._run import Iteration
 from jaxals._tools.pytree import Number
 from jaxals.sketches import System
 
-UNITS = ("steps", "passes", "flops", "seconds")
-
 
 def of_step(method: Iteration, system: System) -> dict[str, Number]:
     """The passes over A and the flops of one step; nothing if the method does not state them."""
@@ -29,9 +27,3 @@ def spread(costs: dict[str, Number], grid: tuple[int, ...]) -> dict[str, Any]:
         unit: xp.broadcast_to(xp.asarray(v, float), math.prod(grid)) for unit, v in costs.items()
     }
     return {unit: cost.reshape(*grid, 1) for unit, cost in flat.items()}
-
-
-def check_unit(name: str, unit: str) -> None:
-    """Refuses what is not a unit of cost."""
-    if unit not in UNITS:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, UNITS))}, got {unit!r}")

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxals._backend.tracing import is_traced, own_settings
-from jaxals._results import axes, costs, crossings, labelled_arrays
+from jaxals._results import axes, crossings, labelled_arrays
 from jaxals._results.settings import plain
 from jaxals._results.summary import Summary, summarised
 from jaxals._tools import checks
@@ -21,6 +21,12 @@ if TYPE_CHECKING:
     import xarray
 
 Select = Callable[[Tree], Tree] | None
+
+
+def check_unit(name: str, unit: str) -> None:
+    """Refuses what is not a unit of cost."""
+    if unit not in (units := ("steps", "passes", "flops", "seconds")):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, units))}, got {unit!r}")
 
 
 def averaged_type(dtype: Any) -> Any:
@@ -83,7 +89,7 @@ class SweepResult(PyTree):
         Args:
             unit: "steps", "passes" over A, "flops", or "seconds", which only a study measures.
         """
-        costs.check_unit("unit", unit)
+        check_unit("unit", unit)
         if unit not in ("steps", *self._costs):
             raise ValueError(
                 "this result has no seconds; jaxals.study measures them"
@@ -158,16 +164,9 @@ class SweepResult(PyTree):
         return labelled_arrays.to_xarray(records, record_axes(self), spent)
 
     def _taken(self, name: str, places: int | list[int]) -> "SweepResult":
-        axis, texts, described = (
-            self._names.index(name),
-            dict(self._texts),
-            json.loads(self._labels),
-        )
-        index = (slice(None),) * axis + (np.asarray(places),)
-        values, final, moments, spent = jax.tree.map(
-            lambda leaf: _indexed(leaf, index),
-            (self.values, self.final, self._moments, self._costs),
-        )
+        index = (slice(None),) * self._names.index(name) + (np.asarray(places),)
+        arrays = {key: getattr(self, key) for key in ("values", "final", "_moments", "_costs")}
+        texts, described = dict(self._texts), json.loads(self._labels)
         grid = dict(zip(self._names, self._axes, strict=True))
         if isinstance(places, int):
             value, labels = _indexed(grid.pop(name), places), texts.pop(name, None)
@@ -178,10 +177,7 @@ class SweepResult(PyTree):
         else:
             grid[name] = _indexed(grid[name], index[-1])
         return self.replace(
-            values=values,
-            final=final,
-            _moments=moments,
-            _costs=spent,
+            **jax.tree.map(lambda leaf: _indexed(leaf, index), arrays),
             _names=tuple(grid),
             _axes=tuple(grid.values()),
             _texts=tuple(texts.items()),
@@ -197,9 +193,7 @@ class SweepResult(PyTree):
     def variance(self) -> Any:
         """The unbiased variance over seeds."""
         if self.seeds < 2:
-            raise ValueError(
-                "a variance or a standard error needs at least 2 seeds, but there is 1"
-            )
+            raise ValueError("a variance or a standard error needs at least 2 seeds, not 1")
         if self._moments is None:
             return self._over_seeds(lambda leaf, axis: jnp.var(leaf, axis, ddof=1))
         return self._moments[1]

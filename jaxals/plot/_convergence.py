@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxals._results.axes import shown
-from jaxals._results.costs import check_unit
-from jaxals._results.result import Select, SweepResult, axis_values, one_number
+from jaxals._results.result import Select, SweepResult, axis_values, check_unit
 from jaxals.plot import _records, _scale, _style
 
 if TYPE_CHECKING:
@@ -77,19 +76,17 @@ def convergence(
         raise ValueError(f"band must be two rising quantiles in [0, 1], or None; got {band}")
     check_unit("x", x)
     at = at or {}
-    _records.check_names(at, *map(_records.checked, named.values()))
-    groups = [
-        group
-        for name, result in named.items()
-        for group in _curves(str(name), result, x, at, select, band).items()
-    ]
+    _records.check(at, *named.values())
+    groups: list[tuple[str, list[_Curve]]] = []
+    for name, result in named.items():
+        groups += _curves(str(name), result, x, at, _records.levels(result, select, band)).items()
     curves = [curve for _, group in groups for curve in group]
 
     ax = _style.axes(ax)
     before, top = ax.dataLim.frozen(), _top(curves)
     for curve, look in zip(curves, list(_looks(ax, groups)), strict=True):
         _draw(ax, curve, look, top, band is not None, math)
-    # A quantile lies among the records, so it must show. A mean less its standard error need not.
+    # A mean less its standard error may be negative though no record is, so it sets no scale.
     _fit(ax, before, curves, top, all(result.values is not None for result in named.values()))
     _style.decorate(ax, title=title, xlabel=_ACROSS.get(x, x), ylabel=ylabel, math=math)
     if legend and _style.legend_handles(ax):
@@ -98,21 +95,9 @@ def convergence(
 
 
 def _curves(
-    name: str,
-    result: SweepResult,
-    unit: str,
-    at: Mapping[str, float | str],
-    select: Select,
-    band: tuple[float, float] | None,
+    name: str, result: SweepResult, unit: str, at: Mapping[str, Any], levels: list[np.ndarray]
 ) -> dict[str, list[_Curve]]:
     """The curves, grouped by the result's name and their labels on the axes that hold text."""
-    levels = [_records.middle(result, select)] * 3
-    if band is not None and result.values is not None:
-        levels[1:] = _records.quantiles(result, select, *band)
-    elif band is not None and result.seeds > 1:
-        spread = one_number(result, result.stderr(), select, seeds=False)
-        with np.errstate(invalid="ignore"):
-            levels[1:] = levels[0] - spread, levels[0] + spread
     free = {axis: values for axis, values in axis_values(result).items() if axis not in at}
     points = list(itertools.product(*(shown(values, 4) for values in free.values())))
     if len(points) > _MOST_CURVES:
@@ -154,18 +139,19 @@ def _fit(ax: "Axes", before: "Bbox", curves: list[_Curve], top: float, bands: bo
     """
     points = np.concatenate([np.c_[c.x, y] for c in curves for y in (c.middle, c.low, c.high)])
     heights = points[:, 1] if bands else np.concatenate([curve.middle for curve in curves])
-    scale = _scale.scale_for(np.r_[before.intervaly, before.minposy, heights[abs(heights) <= top]])
+    heights = np.r_[before.intervaly, before.minposy, heights[abs(heights) <= top]]
+    scale, least = _scale.scale_for(heights)
     ax.dataLim.set(before)
     ax.update_datalim(points[:, [0, 0]], updatey=False)
     points = points[abs(points[:, 1]) <= top]
-    if scale.name == "log":
+    if scale == "log":
         points = np.maximum(points[points[:, 1] > 0], [-np.inf, _scale.SMALLEST])
     ax.update_datalim(points)
-    if scale.name == "symlog":  # the gap round zero must be wide enough for its ticks
-        decades = np.log10(abs(ax.dataLim.intervaly).max()) - np.log10(scale.least)
-        ax.set_yscale("symlog", linthresh=scale.least, linscale=max(1, decades / 8))
+    if scale == "symlog":  # the gap round zero must be wide enough for its ticks
+        decades = np.log10(abs(ax.dataLim.intervaly).max()) - np.log10(least)
+        ax.set_yscale("symlog", linthresh=least, linscale=max(1, decades / 8))
     else:
-        ax.set_yscale(scale.name)
+        ax.set_yscale(scale)
     ax.margins(x=0)
     ax.autoscale_view()
 

@@ -49,8 +49,8 @@ def parameter_map(
         The axes.
     """
     at = at or {}
-    _records.check_names(at, _records.checked(result))
-    free = {name: np.asarray(axis) for name, axis in axis_values(result).items() if name not in at}
+    _records.check(at, result)
+    free = {name: axis for name, axis in axis_values(result).items() if name not in at}
     if len(free) != 2:
         raise ValueError(
             f"a map needs two swept parameters, but this sweep leaves {list(free)}; "
@@ -58,29 +58,29 @@ def parameter_map(
         )
     if limits is not None and not -np.inf < limits[0] < limits[1] < np.inf:
         raise ValueError(f"limits must be two rising numbers, got {limits}")
-    cells = _cells(result, _records.position(result, at), select, tolerance).T
-    scale = _scale.scale_for(cells.compressed() if limits is None else np.array(limits))
+    index = _records.position(result, at)
+    if tolerance is None:
+        curves = _records.levels(result, select)[0][index]
+        cells = np.ma.masked_where(_scale.diverged(curves), curves[..., -1]).T
+    else:
+        steps = result.steps_to(tolerance, select=select)
+        cells = np.ma.masked_invalid(quantile(steps, 0.5, -1)[index]).T
+    scale, least = _scale.scale_for(cells.compressed() if limits is None else np.array(limits))
     if limits is None and cells.count():
-        limits = scale.least if scale.name == "log" else cells.min(), cells.max()
+        limits = least if scale == "log" else cells.min(), cells.max()
     low, high = limits or (0, 1)
 
     from matplotlib import colormaps, colors
 
     norm = colors.Normalize(low, high)
-    if scale.name == "symlog":
-        norm = colors.SymLogNorm(scale.least, vmin=low, vmax=high)
-    elif scale.name == "log" and low > 0:
+    if scale == "symlog":
+        norm = colors.SymLogNorm(least, vmin=low, vmax=high)
+    elif scale == "log" and low > 0:
         norm = colors.LogNorm(low, high)
         cells = np.ma.maximum(cells, low / 2)  # an exact zero is the best cell, not a missing one
     ax, options = _style.axes(ax), _style.text_options(math)
-    image = ax.imshow(
-        cells,
-        cmap=colormaps["viridis"].with_extremes(bad="0.8"),
-        norm=norm,
-        origin="lower",
-        aspect="auto",
-        interpolation="nearest",
-    )
+    palette = colormaps["viridis"].with_extremes(bad="0.8")
+    image = ax.imshow(cells, palette, norm, origin="lower", aspect="auto", interpolation="nearest")
     for axis, values in zip((ax.xaxis, ax.yaxis), free.values(), strict=True):
         stride = 1 if values.dtype == object else -(-len(values) // _MOST_TICKS)
         axis.set_ticks(range(0, len(values), stride), shown(values, 3)[::stride], **options)
@@ -92,17 +92,7 @@ def parameter_map(
         label += " (grey: diverged)" if tolerance is None else " (grey: not reached)"
     bar = ax.figure.colorbar(image, ax=ax)
     bar.set_label(label, **options)
-    if scale.name == "log" and high < 10 * low:  # too short a scale for powers of ten
+    if scale == "log" and high < 10 * low:  # too short a scale for powers of ten
         bar.ax.yaxis.set_major_formatter("{x:g}")
         bar.ax.yaxis.set_minor_formatter("{x:g}")
     return ax
-
-
-def _cells(
-    result: SweepResult, index: tuple[int | slice, ...], select: Select, tolerance: float | None
-) -> np.ma.MaskedArray:
-    if tolerance is not None:
-        steps = result.steps_to(tolerance, select=select)
-        return np.ma.masked_invalid(quantile(steps, 0.5, -1)[index])
-    curves = _records.middle(result, select)[index]
-    return np.ma.masked_where(_scale.diverged(curves), curves[..., -1])

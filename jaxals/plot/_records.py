@@ -1,7 +1,6 @@
 """The numbers that the views show."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -10,11 +9,16 @@ from jaxals._results.crossings import quantile
 from jaxals._results.result import Select, SweepResult, axis_values, one_number
 
 
-def checked(result: Any) -> SweepResult:
-    """Returns `result` if it is a sweep's."""
-    if not isinstance(result, SweepResult):
-        raise TypeError(f"result must come from jaxals.sweep or study, got {type(result).__name__}")
-    return result
+def check(at: Mapping[str, float | str], *results: object) -> None:
+    """Refuses what is not a result, and a name in `at` that no result swept."""
+    swept: set[str] = set()
+    for each in results:
+        if not isinstance(each, SweepResult):
+            kind = type(each).__name__
+            raise TypeError(f"result must come from jaxals.sweep or study, got {kind}")
+        swept |= each.grid.keys()
+    if unknown := [name for name in at if name not in swept]:
+        raise ValueError(f"at has {unknown[0]!r}, but the swept parameters are {sorted(swept)}")
 
 
 def position(result: SweepResult, at: Mapping[str, float | str]) -> tuple[int | slice, ...]:
@@ -25,26 +29,23 @@ def position(result: SweepResult, at: Mapping[str, float | str]) -> tuple[int | 
     )
 
 
-def check_names(at: Mapping[str, float | str], *results: SweepResult) -> None:
-    """Refuses a name in `at` that no result swept."""
-    swept = sorted({name for result in results for name in result.grid})
-    if unknown := [name for name in at if name not in swept]:
-        raise ValueError(f"at has {unknown[0]!r}, but the swept parameters are {swept}")
+def levels(
+    result: SweepResult, select: Select, band: tuple[float, float] | None = None
+) -> list[np.ndarray]:
+    """The median over seeds and the edges of its band, each of shape (*grid, records).
 
-
-def quantiles(result: SweepResult, select: Select, *levels: float) -> list[np.ndarray]:
-    """Quantiles over seeds, each of shape (*grid, records)."""
-    values = one_number(result, result.values, select, seeds=True)
-    return [quantile(values, level, -2) for level in levels]
-
-
-def middle(result: SweepResult, select: Select) -> np.ndarray:
-    """The median over seeds, or the mean of a result that kept only moments."""
-    if result.values is None:
-        return one_number(result, result.mean(), select, seeds=False)
-    return quantiles(result, select, 0.5)[0]
+    A result that kept only moments gives the mean, and a standard error to each side.
+    """
+    if result.values is not None:
+        values = one_number(result, result.values, select, seeds=True)
+        return [quantile(values, level, -2) for level in (0.5, *(band or (0.5, 0.5)))]
+    mean, banded = one_number(result, result.mean(), select, seeds=False), band and result.seeds > 1
+    spread = one_number(result, result.stderr(), select, seeds=False) if banded else 0
+    with np.errstate(invalid="ignore"):
+        return [mean, mean - spread, mean + spread]
 
 
 def steps_to(result: SweepResult, tolerance: float, *, select: Select = None) -> np.ndarray:
     """`result.steps_to(tolerance, select=select)`, of shape (*grid, seeds)."""
-    return checked(result).steps_to(tolerance, select=select)
+    check({}, result)
+    return result.steps_to(tolerance, select=select)

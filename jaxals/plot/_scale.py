@@ -1,30 +1,24 @@
 """Which records a view has space for, and on what scale it shows them."""
 
-from typing import Literal, NamedTuple
-
 import numpy as np
 
 SMALLEST, LARGEST = 1e-280, 1e200  # much further out, Matplotlib's margins and ticks overflow
 _WIDE = 1e6  # a linear scale cannot show sizes so many times apart
 
 
-class Scale(NamedTuple):
-    """One of Matplotlib's scales, and the least size other than zero that it must show."""
+def scale_for(values: np.ndarray) -> tuple[str, float]:
+    """The name of Matplotlib's scale for the values, and the least size but 0 that it must show.
 
-    name: Literal["log", "symlog", "linear"]
-    least: float
-
-
-def scale_for(values: np.ndarray) -> Scale:
-    """Logarithmic, unless a value is negative: then linear, or logarithmic on both sides of 0."""
+    It is logarithmic, unless a value is negative: then linear, or logarithmic on both sides of 0.
+    """
     values = values[np.isfinite(values) & (values != 0)]
     if not values.size:
-        return Scale("linear", 1.0)
+        return "linear", 1.0
     least, most = float(abs(values).min()), float(abs(values).max())
     if values.min() > 0:
-        return Scale("log", least)
+        return "log", least
     # Matplotlib divides by the least size, which must not overflow.
-    return Scale("symlog" if most / _WIDE > least else "linear", max(least, most / LARGEST))
+    return "symlog" if most / _WIDE > least else "linear", max(least, most / LARGEST)
 
 
 def diverged(curves: np.ndarray) -> np.ndarray:

@@ -17,8 +17,6 @@ COLORS: Mapping[str, str] = MappingProxyType({"SP": "#000000", "PS": "#0072B2", 
 OTHER_COLORS = ("#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 DASHES = ("-", "--", "-.", ":", (0, (8, 2)), (0, (5, 1.5, 1, 1.5, 1, 1.5)), (0, (2, 3)))
 SYMBOLS = {"rho": "\N{GREEK SMALL LETTER RHO}", "theta": "\N{GREEK SMALL LETTER THETA}"}
-_WIDTH = 1.5
-_WIDTHS = {"PS": 2.6}  # ALS often lies right on top of PS, which must show from behind it
 
 # The curves that a view has labelled, and whether each label may hold mathematics.
 labelled: "weakref.WeakKeyDictionary[Artist, bool]" = weakref.WeakKeyDictionary()
@@ -44,13 +42,12 @@ def style(label: str | int) -> dict[str, Any]:
     """
     if isinstance(label, int):
         color, dashes = OTHER_COLORS[label % len(OTHER_COLORS)], DASHES[label % len(DASHES)]
-        width = _WIDTH
-    elif update := update_named(label):
-        color, dashes = COLORS[update], DASHES[list(COLORS).index(update)]
-        width = _WIDTHS.get(update, _WIDTH)
-    else:
+        return {"color": color, "linestyle": dashes, "linewidth": 1.5}
+    if not (update := update_named(label)):
         raise ValueError(f"label must start with SP, PS or ALS, or be a number; got {label!r}")
-    return {"color": color, "linestyle": dashes, "linewidth": width}
+    dashes = DASHES[list(COLORS).index(update)]
+    width = 2.6 if update == "PS" else 1.5  # ALS often lies on top of PS, which must still show
+    return {"color": COLORS[update], "linestyle": dashes, "linewidth": width}
 
 
 def decorate(
