@@ -30,6 +30,7 @@ from jaxals._tools import checks
 from jaxals._tools.entry import entry
 from jaxals._tools.progress import Progress
 from jaxals._tools.pytree import Tree, is_key, name_of
+from jaxals._tools.user_code import fingerprint
 from jaxals.methods._fit import checked_start
 from jaxals.methods._method import Method
 from jaxals.methods._parameters import Parameter, find, parameters, prepared_for_grid
@@ -112,6 +113,8 @@ def sweep(
     one_system = len(names) == len(axes)
     method, record = prepared_for_grid(method, names), checked_record(record, steps, every)
     code, apart = code_of(method, system, record), None if record is None else every
+    if not one_system:  # the compiled code then holds the family's `derived_fields` too
+        code = code, fingerprint(lambda system: jax.tree.leaves(system.completed()), system)
     work = math.prod(whole) if one_system else steps  # the steps that share a loop's tables
     loop = loop_for(method, system, work, apart, shortcuts=shortcuts, code=code)
     job = options.job(loop, record, *checked_start(method, system, x0, z0))
@@ -122,11 +125,10 @@ def sweep(
     if keep == "moments" and any(map(is_key, jax.tree.leaves(footprint.record))):
         raise TypeError("record returns a random key, which has no mean; use keep='all'")
     spent = costs.of_step(method, system) if one_system else _costs_at(job, points)
-    result = SweepResult(
-        *(None, None, np.arange(0, 0 if record is None else steps + 1, every), seeds),
-        *(tuple(axes), tuple(axes.values()), None, *_described(job, axes, whole, keep)),
-        _costs=costs.spread(spent, shape),
-    )
+    recorded_at = np.arange(0, 0 if record is None else steps + 1, every)
+    result = SweepResult(None, None, recorded_at, seeds, tuple(axes), tuple(axes.values()), None)
+    numbers, labels = _described(job, axes, whole, keep)
+    result = result.replace(_numbers=numbers, _labels=labels, _costs=costs.spread(spent, shape))
 
     if is_transforming():
         if checkpoint is not None:

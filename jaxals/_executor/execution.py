@@ -72,8 +72,9 @@ def execute(
     resumable: bool = False,
 ) -> None:
     """Fills the results. Unless they must be `resumable`, unfinished states stay on the devices."""
-    first, mesh, whole, advance = batch.jobs[0], plan.mesh, results.whole, None
+    first, mesh, whole = batch.jobs[0], plan.mesh, results.whole
     system = first.loop.system
+    advance: Callable[..., tuple[State, Tree]] | None = None
     tabulates = system.p > 1 and any(name.startswith(kernel.SYSTEM) for name in batch.points)
     with blas.one_thread(system.factors_at_each_step or tabulates), devices.using(mesh):
         job = devices.place(first.replace(capacity=plan.capacity.records), mesh, by_seed=False)

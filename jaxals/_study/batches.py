@@ -94,7 +94,8 @@ class Batcher:
         """Runs of one structure with their jobs: as many at a time as their loops' tables allow."""
         first = self._job(runs[0].parts)
         size = nbytes(first.loop.replace(method=None, system=None))
-        some, loops = [], {id(runs[0].parts.system): first.loop}
+        some: list[tuple[Run, Job]] = []
+        loops = {id(runs[0].parts.system): first.loop}
         for run in runs:
             method, system, record, x0, z0 = run.parts
             if id(system) not in loops:

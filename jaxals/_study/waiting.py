@@ -67,7 +67,7 @@ class Waiting:
             )
         systems = list(self._systems.values())
         padded = dict(zip(map(id, systems), self._padding.padded(systems), strict=True))
-        groups = collections.defaultdict(list)
+        groups: dict[Hashable, list[Run]] = collections.defaultdict(list)
         for run, record in self.runs:
             parts = self._moved(run.parts, record, padded[id(run.parts.system)])
             groups[structure(parts)].append(run._replace(parts=parts))
