@@ -16,7 +16,7 @@ from jaxals._executor.partial_results import PartialResults
 from jaxals._executor.tasks import Capacity, Extent, Task
 from jaxals._run import driver, warn_if_failed
 from jaxals._tools import blas
-from jaxals._tools.pytree import nbytes
+from jaxals._tools.pytree import Tree, nbytes
 from jaxals.methods._state import State
 
 
@@ -108,7 +108,8 @@ def warn_of_failures(batch: Batch, results: PartialResults) -> None:
     system, final = batch.jobs[0].loop.system, results.final
     if results.failed is not None:
         warn_if_failed(system, None, results.failed)
-    elif system.linearises_at_x and isinstance(final, State):  # x may be astray, and yet finite
+    elif system.linearises_at_x and not system.is_linear and isinstance(final, State):
+        # A nonlinear run may have gone astray, and yet be finite.
         for place, run in np.ndindex(results.whole[:2]):
             job = batch.jobs[run % len(batch.jobs)]
             point = {k: v[place] for k, v in batch.points.items() if k.startswith(kernel.SYSTEM)}

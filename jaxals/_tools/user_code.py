@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxals._backend.listings import Program, digest_of
+from jaxals._backend.jaxprs import ClosedJaxpr
+from jaxals._backend.listings import Program, digest_of, portable
 from jaxals._backend.meshes import retyped
 from jaxals._backend.tracing import is_traced
 from jaxals._tools.pytree import PyTree, Tree, is_built_in, static
@@ -35,8 +36,19 @@ def fingerprint(function: Callable[..., Tree], *arguments: Tree) -> Hashable:
     """
     if not is_present(arguments) or jax.config.values["jax_disable_jit"]:
         return None
-    now = _traced(function, *arguments)
+    now = _frozen(function, *arguments)
     return object() if is_traced(now.constants) else now.fingerprint()
+
+
+def listing(function: Callable[..., Tree], *arguments: Tree) -> list[Any]:
+    """What function(*arguments) computes, as texts and arrays that are alike in every process."""
+    traced, shapes = _traced(function, *arguments)
+    # An input is known by its name, so one that the code does not read makes no difference.
+    outputs, inputs = (
+        [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree)]
+        for tree in (shapes, arguments)
+    )
+    return outputs + portable(traced, inputs)
 
 
 def frozen(function: Callable[..., Tree], *arguments: Tree) -> Callable[..., Tree]:
@@ -44,7 +56,7 @@ def frozen(function: Callable[..., Tree], *arguments: Tree) -> Callable[..., Tre
 
     One with a callback, whose work cannot be traced, stays as it is.
     """
-    now = _traced(lambda f, *given: jax.tree.map(jnp.asarray, f(*given)), function, *arguments)
+    now = _frozen(lambda f, *given: jax.tree.map(jnp.asarray, f(*given)), function, *arguments)
     if "callback" in now.program.text:
         return function
     constants = [a if isinstance(a, jax.Array) else np.asarray(a) for a in now.constants]
@@ -92,7 +104,11 @@ class Frozen(Closure):
         )
 
 
-def _traced(function: Callable[..., Tree], *arguments: Tree) -> Frozen:
+def _traced(function: Callable[..., Tree], *arguments: Tree) -> tuple[ClosedJaxpr, Tree]:
     # A new lambda each time, since JAX remembers what it traced of a function.
-    traced, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
+    return jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
+
+
+def _frozen(function: Callable[..., Tree], *arguments: Tree) -> Frozen:
+    traced, shapes = _traced(function, *arguments)
     return Frozen(traced.consts, Program(traced.jaxpr, ""), [], jax.tree.structure(shapes))
