@@ -75,7 +75,7 @@ def test_a_resumed_checkpoint_equals_single_steps_and_refuses_other_code(many, t
         many(method(), **options, progress=interrupt_at(0.8))
     assert io.describe(options["checkpoint"])["done"] == 13 / 16
     for other in (method(Wider), method(sampler=Forgetful), method(relaxation=lambda k: 0.9**k)):
-        with pytest.raises(ValueError, match="differs in: (method|what setup returns)"):
+        with pytest.raises(ValueError, match=r"differs in: (method|what setup returns)"):
             many(other, **options)
     result, last = many(method(), **options), method().replace(rho=2.0)
     state = last.init(SYSTEM, jax.random.fold_in(KEY, 1))
@@ -97,7 +97,8 @@ def test_a_schedule_of_relaxation_is_in_the_settings_and_the_checkpoint(tmp_path
     assert found == ["schedule", [0, 4], [1, 0.5]]
     with pytest.raises(ValueError, match=r"relaxation.values was \[1.0, 0.5\] and is \[1.0, 0.6\]"):
         sweep(scheduled(0.6), checkpoint=tmp_path / "partial.npz")
-    swept = jaxals.sweep(scheduled(0.5), SYSTEM, KEY, 8, grid={"relaxation": [0.0, 1.0]})
-    assert not swept.final.x[0].any() and not any("relaxation" in name for name in swept.settings)
+    swept = jaxals.sweep(scheduled(0.5), SYSTEM, KEY, 1, grid={"relaxation": [0.5, 1.0]})
+    np.testing.assert_allclose(2 * swept.final.x[0], swept.final.x[1])
+    assert not any("relaxation" in name for name in swept.settings)
     with pytest.raises(ValueError, match="the first relaxation"):
         sweep(jaxals.ps(relaxation=lambda k: 3.0))
