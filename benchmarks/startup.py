@@ -1,7 +1,6 @@
-"""The command line from start to exit, against importing JAX, pyplot and scipy.sparse
+"""The command line from start to exit, against importing JAX, pyplot and scipy.sparse.
 
-The aim for `compare` is at most 3 times the imports on its first run, and 2 times later.
-"""
+The aim for `compare` is at most 3 times the imports on its first run, and 2 times later"""
 
 import os
 import subprocess

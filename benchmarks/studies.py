@@ -1,7 +1,6 @@
-"""A whole experiment, from drawing its matrices to its records: time a step of one run
+"""A whole experiment, from drawing its matrices to its records: time a step of one run.
 
-With a system built for each run, the aim is at most 1.5 times the loops and 4 times the scan.
-"""
+With a system built for each run, the aim is at most 1.5 times the loops and 4 times the scan"""
 
 from functools import cache, partial
 

@@ -1,4 +1,6 @@
-"""Sweeps of ALS, with the peers on every core: time a step of one trajectory"""
+"""Sweeps of ALS, with the peers on every core: time a step of one trajectory.
+
+Over seeds alone, the aim is at most 1.5 times Numba at n = 100 and 1.2 times at n = 500"""
 
 from functools import partial
 from typing import Any

@@ -1,17 +1,16 @@
 """`sweep`."""
 
 import dataclasses
+import functools
 import math
 import os
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxals import _archive
 from jaxals._backend.tracing import is_traced, is_transforming
 from jaxals._checkpoints.file import Checkpoint, watching
 from jaxals._checkpoints.first_release import Older
@@ -23,7 +22,7 @@ from jaxals._executor.kernel import SYSTEM, Job, Points
 from jaxals._executor.options import Options
 from jaxals._executor.partial_results import PartialResults
 from jaxals._executor.tasks import Extent
-from jaxals._results import SweepResult, costs, settings
+from jaxals._results import SweepResult, settings
 from jaxals._run import Iteration, check_run, checked_record, code_of, loop_for
 from jaxals._run.choice import grid_loop_for
 from jaxals._tools import checks
@@ -124,11 +123,10 @@ def sweep(
     footprint = Footprint.of(job, points)
     if keep == "moments" and any(map(is_key, jax.tree.leaves(footprint.record))):
         raise TypeError("record returns a random key, which has no mean; use keep='all'")
-    spent = costs.of_step(method, system) if one_system else _costs_at(job, points)
     recorded_at = np.arange(0, 0 if record is None else steps + 1, every)
     result = SweepResult(None, None, recorded_at, seeds, tuple(axes), tuple(axes.values()), None)
     numbers, labels = _described(job, axes, whole, keep)
-    result = result.replace(_numbers=numbers, _labels=labels, _costs=costs.spread(spent, shape))
+    result = result.replace(_numbers=numbers, _labels=labels, _costs=_costs(job, points, shape))
 
     if is_transforming():
         if checkpoint is not None:
@@ -140,10 +138,10 @@ def sweep(
     if checkpoint is not None or devices.spans_processes(line):
         sizes = {"steps": steps, "seeds": seeds, "every": job.every, "keep": keep}
         marks = identity(job, axes, footprint.state, **sizes)
-    if (path := options.checkpoint) is not None:
-        store = Checkpoint(Path(path), options.seconds, result.settings, marks, "sweep")
+    if checkpoint is not None:
+        store = Checkpoint.of(options, result.settings, marks, "sweep")
         older = Older(job, axes, points, result.settings, footprint, options.memory)
-        gathered = _resumed(store, gathered, older)
+        _resume(store, gathered, older)
     devices.check_agreement(line, digest(str((marks, plan.part, gathered.last))))
     batch = Batch([job], range(seeds), points)
     with watching(gathered, store, line, progress, "sweep") as after_task:
@@ -165,26 +163,32 @@ def _at_once(job: Job, points: Points, whole: Extent, keep: str, blank: SweepRes
     return blank.replace(_moments=(full.mean(), variance))
 
 
-@jax.jit
-def _costs_at(job: Job, points: Points) -> dict[str, Tree]:
-    """A step's costs at each grid point."""
-    return jax.vmap(lambda p: costs.of_step((loop := job.loop_at(p)).method, loop.system))(points)
+def _costs_at(job: Job, point: Points) -> dict[str, Tree]:
+    loop = job.loop_at(point)
+    return settings.step_costs(loop.method, loop.system)
 
 
-def _resumed(store: Checkpoint, empty: PartialResults, older: Older) -> PartialResults:
-    """The results in the checkpoint, or `empty` if there is none yet."""
+_costs_at_each = jax.jit(jax.vmap(_costs_at, (None, 0)))
+
+
+def _costs(job: Job, points: Points, shape: tuple[int, ...]) -> dict[str, Tree]:
+    """A step's costs, each of shape (*grid, 1). They may depend on the family's fields."""
+    varies = any(name.startswith(SYSTEM) for name in points)
+    found = _costs_at_each(job, points) if varies else _costs_at(job, {})
+    xp: Any = jnp if is_traced(found) else np
+    ones = np.ones((*shape, 1))
+    return {unit: ones * xp.reshape(v, ones.shape if varies else ()) for unit, v in found.items()}
+
+
+def _resume(store: Checkpoint, results: PartialResults, older: Older) -> None:
+    """Puts what the checkpoint holds into the results, if it is this sweep's."""
     if (found := store.found()) is None:
-        return empty
-    if "identity" not in found:
+        return
+    if is_older := "identity" not in found:
         store.refuse(found, older.differences(found))
-    header, content = _archive.read(store.path)
-    with _archive.reading(store.path):
-        saved = empty.restored(header, content, older.footprint.state)
-        if saved is None and "identity" in found:
-            raise ValueError("its arrays have other shapes than this sweep's")
-    if "identity" not in found:
-        store.refuse(found, ["record"] if saved is None else older.unrepeated(found, saved))
-    return saved or empty
+    fits = store.read(functools.partial(results.restore, older.footprint.state))
+    store.refuse(found, [] if fits else ["the shapes of the record or of the state"])
+    store.refuse(found, older.unrepeated(found, results) if is_older else [])
 
 
 def _described(job: Job, axes: dict[str, Any], whole: Extent, keep: str) -> tuple[Any, str]:

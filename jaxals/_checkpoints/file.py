@@ -4,12 +4,13 @@ import contextlib
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 from jax.sharding import Mesh
 
 from jaxals import _archive
+from jaxals._executor.options import Options
 from jaxals._results.settings import versions
 from jaxals._tools import files
 from jaxals._tools.progress import Progress, reporter
@@ -37,14 +38,14 @@ class Checkpoint(NamedTuple):
 
     path: Path
     seconds: float
-    settings: dict[str, Any]
-    identity: dict[str, Any] | None
+    header: dict[str, Any]
     maker: str
 
-    @property
-    def header(self) -> dict[str, Any]:
-        """What the file says of the call that wrote it."""
-        return {"settings": self.settings, "versions": versions(), "identity": self.identity}
+    @classmethod
+    def of(cls, options: Options, settings: Tree, identity: Tree, maker: str) -> Self:
+        """The checkpoint that the options name."""
+        header = {"settings": settings, "versions": versions(), "identity": identity}
+        return cls(files.as_path(options.checkpoint, "checkpoint"), options.seconds, header, maker)
 
     def found(self) -> dict[str, Any] | None:
         """The header in the file, or None if there is no file yet. Another identity is refused."""
@@ -58,6 +59,12 @@ class Checkpoint(NamedTuple):
             ours, theirs = self.header["identity"], found["identity"]
             self.refuse(found, [name for name in ours if ours[name] != theirs.get(name)])
         return found
+
+    def read(self, restore: Callable[[dict[str, Any], dict[str, Tree]], Tree]) -> Tree:
+        """What `restore` makes of the header and the arrays. Its errors tell of a damaged file."""
+        header, content = _archive.read(self.path)
+        with _archive.reading(self.path):
+            return restore(header, content)
 
     def write(self, results: Results) -> None:
         """Replaces the file."""

@@ -70,8 +70,8 @@ class Older(NamedTuple):
         suspects += ["random draws"] * (loop.system.q is None and self.job.record is None)
         # A wrong record shows at once; other code, or other data, may show at any step.
         most = whole.steps if suspects else every
-        # Where the data are in doubt, only double precision's rounding may tell the runs apart.
-        # Fresh sketches are drawn in single precision, and round more.
+        # If the data's digest differs, runs must agree to 8 digits in place of 4. Fresh sketches
+        # cannot: they are drawn in single precision.
         strict = "data" in suspects and loop.system.q is not None
         near = functools.partial(_near, strict=strict and self.settings["dtype"] in _DOUBLE)
         agree = True
@@ -79,7 +79,7 @@ class Older(NamedTuple):
         def same_run(a: Tree, b: Tree) -> bool:
             return near(a.x[0, 0], b.x[0, 0]) and near(a.rho[0, 0], b.rho[0, 0])
 
-        # These seeds of the first point have all their records from `first` on, and no others do.
+        # At the first grid point, the records from `first` to `steps` come from just `seeds` seeds.
         seeds, steps, first = last.seeds.stop, last.steps.stop, 0
         if last.points.start:
             seeds, steps = whole.seeds, whole.steps

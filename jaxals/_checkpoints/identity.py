@@ -56,12 +56,9 @@ def of_draws(job: Job) -> str:
 
 def of_start(job: Job, axes: dict[str, Any]) -> dict[str, str]:
     """The digests of the arguments that are plain arrays."""
-    return {
-        "key": digest(job.key, str(jax.random.key_impl(job.key) if is_key(job.key) else None)),
-        "grid": digest(*axes, *axes.values()),
-        "x0": digest(job.x0),
-        "z0": digest(job.z0),
-    }
+    key = digest(job.key, str(jax.random.key_impl(job.key) if is_key(job.key) else None))
+    grid = digest(*axes, *axes.values())
+    return {"key": key, "grid": grid, "x0": digest(job.x0), "z0": digest(job.z0)}
 
 
 def digest(*items: Any) -> str:

@@ -9,7 +9,7 @@ from jaxals._backend.tracing import is_transforming
 from jaxals._executor import devices
 from jaxals._executor.kernel import Job
 from jaxals._run import Loop, Record
-from jaxals._tools import checks, files
+from jaxals._tools import checks
 from jaxals._tools.pytree import Number, Tree
 
 
@@ -37,8 +37,6 @@ class Options:
             self.until = checks.scalar("until", self.until, "(-inf, inf)")
         if not isinstance(self.mesh, jax.sharding.Mesh | None):
             raise TypeError(f"mesh must be a jax.sharding.Mesh, got {type(self.mesh).__name__}")
-        if self.checkpoint is not None:
-            self.checkpoint = files.as_path(self.checkpoint, "checkpoint")
 
     def job(self, loop: Loop, record: Record | None, x0: Tree, z0: Tree) -> Job:
         """The job of a run with these options."""

@@ -122,20 +122,18 @@ class PartialResults:
                 content[name] = jax.tree.leaves(content[name])
         return {"last": last}, content
 
-    def restored(self, header: dict[str, Any], content: Tree, state: State) -> Self | None:
-        """The results that gave `saved`, or None if their arrays have other shapes than these."""
-        fields = {name: content[name] for name in _RESULTS + _STATES}
+    def restore(self, state: State, header: dict[str, Any], content: dict[str, Tree]) -> bool:
+        """Takes in what `saved` gave, and tells whether its arrays have the shapes of these."""
         ours, theirs = (
             [(a.shape, a.dtype) for a in jax.tree.leaves([each[n] for n in (*_RESULTS, "final")])]
-            for each in (vars(self), fields)
+            for each in (vars(self), content)
         )
-        if ours != theirs:
-            return None
-        for name in _STATES:
-            if fields[name] is not None:
-                fields[name] = like(state, jax.tree.leaves(fields[name]))
-        last = Task(*(range(*header["last"][axis]) for axis in Task._fields))
-        return dataclasses.replace(self, last=last, **fields)
+        if ours == theirs:
+            self.values, self.means, self.totals = (content[name] for name in _RESULTS)
+            states = (jax.tree.leaves(content[name]) for name in _STATES)
+            self.final, self.pending, self.failed = (like(state, a) if a else None for a in states)
+            self.last = Task(*(range(*header["last"][axis]) for axis in Task._fields))
+        return ours == theirs
 
     def finished(self, footprint: Footprint, grid: tuple[int, ...]) -> tuple[Tree, Tree, Tree]:
         """The values, the last states and the moments, on the device and in the grid's shape."""

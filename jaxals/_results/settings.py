@@ -1,4 +1,4 @@
-"""What made a result, in public words and plain values."""
+"""What made a result and what its steps cost, in public words and plain values."""
 
 import dataclasses
 import hashlib
@@ -15,7 +15,7 @@ import numpy as np
 from jaxals._archive import on_host
 from jaxals._run import Iteration
 from jaxals._tools import checks
-from jaxals._tools.pytree import children, is_key, name_of
+from jaxals._tools.pytree import Number, children, is_key, name_of
 from jaxals.methods._method import Method
 from jaxals.methods._rho import Schedule
 from jaxals.sketches import System
@@ -102,6 +102,14 @@ def of_system(system: System) -> dict[str, Any]:
     sizes = {"m": m, "n": n, "p": system.p, "q": system.q}
     described = {"family": family, "dtype": system.b.dtype.name, "sparse": system.A.sparse}
     return described | {letter: size and int(size) for letter, size in sizes.items()}
+
+
+def step_costs(method: Iteration, system: System) -> dict[str, Number]:
+    """The passes over A and the flops of one step; nothing if the method does not state them."""
+    if not hasattr(method, "step_cost"):
+        return {}
+    rows, flops = method.step_cost(system)
+    return {"passes": rows / system.A.shape[0], "flops": flops}
 
 
 def plain(value: Any) -> Any:

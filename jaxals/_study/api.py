@@ -4,19 +4,17 @@ import dataclasses
 import math
 import os
 from collections.abc import Callable, Iterable, Mapping
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxals import _archive
 from jaxals._backend.tracing import is_transforming
 from jaxals._checkpoints import identity
 from jaxals._checkpoints.file import Checkpoint, watching
 from jaxals._executor import devices
 from jaxals._executor.options import Options
-from jaxals._results import SweepResult, costs, settings
+from jaxals._results import SweepResult, settings
 from jaxals._results.axes import checked_axes
 from jaxals._study.batches import Batcher
 from jaxals._study.outcomes import Outcomes
@@ -92,7 +90,13 @@ def study(
     described |= {"setup": name_of(setup), "grid": list(experiment.axes)}
     described |= {"key": settings.plain(key), "key.generator": str(jax.random.key_impl(key))}
     described |= {} if until is None else {"until": options.until}
-    store = _opened_checkpoint(experiment, described, outcomes)
+    labels = [(name, axis.labels.tolist()) for name, axis in experiment.axes.items()]
+    # What `setup` returns is compared run by run, so the function itself may be mended or renamed.
+    marks = {"until": None} | described | {"setup": True, "grid": identity.digest(str(labels))}
+    store = None if checkpoint is None else Checkpoint.of(options, described, marks, "study")
+    if store is not None and (found := store.found()) is not None:
+        store.refuse(found, [] if "runs" in found else ["setup"])
+        store.read(outcomes.restore)
     with watching(outcomes, store, line, progress, "study") as after_task:
         batcher = Batcher(experiment, outcomes, store, after_task)
         spent = _perform_all(batcher, line)
@@ -115,7 +119,7 @@ def _perform_all(batcher: Batcher, mesh: jax.sharding.Mesh | None) -> list[dict[
         with experiment.naming(number):
             mark = identity.of_run(parts, parts.state_shapes(options.key)) if compared else ""
             waiting.add(Run(number, parts, mark))
-        spent.append(costs.of_step(parts.method, parts.system))
+        spent.append(settings.step_costs(parts.method, parts.system))
         if waiting.held > options.memory / 2 and len(waiting.runs) >= devices.count(mesh):
             batcher.perform(waiting.take())
     batcher.perform(waiting.take())
@@ -129,24 +133,6 @@ def _finished(batcher: Batcher) -> dict[tuple[int, ...], Tree]:
         tuple(map(int, np.unravel_index(k, shape))): like(kinds[k].footprint.record, row.values)
         for k, row in zip(numbers, outcomes.rows(numbers), strict=True)
     }
-
-
-def _opened_checkpoint(
-    experiment: Experiment, described: dict[str, Any], outcomes: Outcomes
-) -> Checkpoint | None:
-    """The checkpoint, if one is asked for. What it holds goes into the outcomes."""
-    if (options := experiment.options).checkpoint is None:
-        return None
-    labels = [(name, axis.labels.tolist()) for name, axis in experiment.axes.items()]
-    # What `setup` returns is compared run by run, so the function itself may be mended or renamed.
-    marks = {"until": None} | described | {"setup": True, "grid": identity.digest(str(labels))}
-    store = Checkpoint(Path(options.checkpoint), options.seconds, described, marks, "study")
-    if (found := store.found()) is not None:
-        store.refuse(found, [] if "runs" in found else ["setup"])
-        header, content = _archive.read(store.path)
-        with _archive.reading(store.path):
-            outcomes.restore(header, content)
-    return store
 
 
 def _result(

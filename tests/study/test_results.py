@@ -1,6 +1,8 @@
 """A labelled result: its parts, its costs, its tables, its files and its figures."""
 
 import csv
+import shutil
+import subprocess
 import sys
 
 import jax
@@ -108,6 +110,17 @@ def test_latex_of_greek_letters_symbols_and_mathematics(result):
     assert r"5 \$ &" in table("5 $", "").latex(math=True)
     with pytest.warns(UserWarning, match="'行', which pdfLaTeX may refuse"):
         table("行", "").latex()
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdfLaTeX is not installed")
+def test_pdflatex_compiles_a_table(result, tmp_path):
+    labelled = result.replace(_texts=(("method", ("λ ≤ 10⁻³ & é", r"$\|x_β\|^2$ 5% [a]")),))
+    wide = labelled.summary(1e-4, across="method").latex(math=True)
+    body = wide + labelled.summary(1e-4).latex()
+    page = rf"\documentclass{{article}}\begin{{document}}{body}\end{{document}}"
+    (tmp_path / "page.tex").write_text(page, encoding="utf-8")
+    command = ["pdflatex", "-draftmode", "-halt-on-error", "-interaction=nonstopmode", "page.tex"]
+    subprocess.run(command, cwd=tmp_path, check=True)
 
 
 @pytest.mark.parametrize("name", ["passes", "flops", "seconds", "x_0", "seed", "step"])

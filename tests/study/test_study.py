@@ -98,13 +98,14 @@ def gap_to(target, system, state):
     return jnp.sum((state.x - target) ** 2)
 
 
-@pytest.mark.parametrize("form", ["closure", "global", "bound", "sparse"])
+@pytest.mark.parametrize("form", ["closure", "global", "bound", "metric", "sparse"])
 def test_a_record_is_fixed_when_setup_returns(form):
     def refilling(seed, k):
         TARGET[:] = k * np.arange(4)
         A = scipy.sparse.eye_array(4, format="lil")
         A[0, 1] = k // 3  # one more entry, so that the other matrices are padded
-        record = {"global": gap, "bound": jax.tree_util.Partial(gap_to, TARGET)}.get(form)
+        bound = jax.tree_util.Partial(gap_to, TARGET)
+        record = {"global": gap, "bound": bound, "metric": metrics.error(TARGET)}.get(form)
         system = sketches.rows(A if form == "sparse" else A.toarray(), A @ TARGET)
         return jaxals.sp(sampling.cyclic()), system, record or (lambda *given: gap(*given))
 
@@ -135,6 +136,16 @@ def test_a_shared_system_is_not_copied(monkeypatch, compiled):
     result = jaxals.study(shared, KEY, 30, 2, {"rho": [0.01, 1.0], "matrix": [0, 1]}, 30)
     assert max(array.size for array in stacks) < 200 * 200 and advances(compiled) == 1
     np.testing.assert_allclose(result.values[0, 1, 1], single(shared(1, 0.01, 1), 1, 30, 30)[1])
+
+
+def test_tables_of_loops_that_outgrow_the_budget_are_made_in_turn():
+    def greedy(seed):
+        A, b, x = problems.gaussian(64, 2, seed=seed)
+        return jaxals.ps(0.1, sampler=sampling.greedy()), sketches.rows(A, b), metrics.error(x)
+
+    result = jaxals.study(greedy, KEY, 16, 3, every=16, memory=64 * 64 * 8)
+    for seed in range(3):
+        np.testing.assert_allclose(result.values[seed], single(greedy(seed), seed, 16, 16)[1])
 
 
 def test_parts_that_differ_only_in_their_class_are_kept_apart():
