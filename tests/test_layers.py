@@ -247,6 +247,7 @@ from concurrent.futures import ThreadPoolExecutor
 assert "jax" not in sys.modules
 with ThreadPoolExecutor(len(jaxals.__all__)) as pool:
     list(pool.map(lambda name: getattr(jaxals, name), jaxals.__all__))
+import jaxals._cli
 print(*sys.modules)
 """
     output = subprocess.check_output([sys.executable, "-c", program], cwd=ROOT, text=True)

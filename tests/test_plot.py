@@ -1,8 +1,6 @@
 """The views draw the numbers that NumPy finds in the same records."""
 
 import io
-import subprocess
-import sys
 
 import jax
 import matplotlib
@@ -99,11 +97,6 @@ def test_no_setting_changes(result):
     for view in (plot.convergence, plot.parameter_map):
         pyplot.close(view(result).figure)
     assert dict(matplotlib.rcParams) == before
-
-
-def test_importing_loads_neither_matplotlib_nor_tqdm():
-    code = "import sys, jaxals.plot, jaxals._cli; print({'matplotlib', 'tqdm'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
 @pytest.mark.parametrize(

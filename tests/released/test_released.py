@@ -27,6 +27,8 @@ with np.load(SECOND / "results.npz") as file:
     SECOND_RESULTS = dict(file)
 # These tolerances were 1e-5, and are now chosen by the solver.
 NEW_DEFAULTS = {("jaxals.lstsq", "rtol"), ("jaxals.solve", "rtol")}
+# These were required, and are now optional.
+NEW_DEFAULTS |= {("jaxals.methods.nesterov", "mu"), ("jaxals.methods.nesterov", "nu")}
 
 
 def tolerance(name):
