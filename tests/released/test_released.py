@@ -81,6 +81,11 @@ def test_trajectories_and_gradients_of_the_second_release(name):
 def test_a_checkpoint_of_the_second_release_resumes(name, tmp_path):
     path = shutil.copy(SECOND / f"checkpoint-{name.replace(' ', '-')}.npz", tmp_path)
     done, seen = io.describe(path)["done"], []
+    if name == "nonlinear" and jax.__version_info__ >= (0, 12):
+        # This JAX traces the equations differently, so that release refuses its own file too.
+        with pytest.raises(ValueError, match=r"differs in: data \(jax was 0\.10"):
+            jaxals.sweep(**second_cases.SWEEPS[name][0](), checkpoint=path)
+        return
     sweep = jaxals.sweep(**second_cases.SWEEPS[name][0](), checkpoint=path, progress=seen.append)
     assert seen[0] == done < 1
     close(cases.results(sweep), SECOND_RESULTS[f"sweep-{name}"])
