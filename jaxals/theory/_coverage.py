@@ -25,27 +25,15 @@ def check(method: Any, system: Any, *, any_update: bool = False) -> None:
     """Refuses a step other than the paper's; with `any_update`, only one that cannot be linear."""
     check_run(method)
     check_system(system)
-    if has_own_step(method) or type(method).init is not Method.init:
-        reason = f"is a {type(method).__name__} with its own init or step"
-    elif method.bounds is not None:
-        reason = "has bounds, and clipping x is not linear"
-    elif method.momentum_rule == "adaptive":
-        reason = "has adaptive momentum, which is not linear"
-    elif callable(method.relaxation):
-        reason = "has a schedule of relaxation"
-    elif has_memory(method.sampler):
-        reason = "has a sampler with a memory"
-    elif any_update or is_papers(method):
-        reason = ""
-    else:
+    if reason := _beyond_any_theory(method):
+        raise ValueError(
+            f"method {reason}; the theory does not cover that, so measure it with jaxals.sweep"
+        )
+    if not (any_update or is_papers(method)):
         reason = method.update.outside_theory or "has momentum, which adds a velocity to (x, z)"
         raise ValueError(
             f"method {reason}; the theorems do not cover that, so use theory.expected_error or "
             "theory.exact_rate, or measure it with jaxals.sweep"
-        )
-    if reason:
-        raise ValueError(
-            f"method {reason}; the theory does not cover that, so measure it with jaxals.sweep"
         )
     check_fit(method, method.update, system)
     if system.kept_start() is not None:
@@ -53,6 +41,19 @@ def check(method: Any, system: Any, *, any_update: bool = False) -> None:
             f"system is {type(system).__name__}, which runs a second iteration beside x; the "
             "theory does not cover that, so measure it with jaxals.sweep"
         )
+
+
+def _beyond_any_theory(method: Method) -> str | None:
+    """Why the method's step is not one linear map for each sketch, if it is not."""
+    if has_own_step(method) or type(method).init is not Method.init:
+        return f"is a {type(method).__name__} with its own init or step"
+    if method.bounds is not None:
+        return "has bounds, and clipping x is not linear"
+    if method.momentum_rule == "adaptive":
+        return "has adaptive momentum, which is not linear"
+    if callable(method.relaxation):
+        return "has a schedule of relaxation"
+    return "has a sampler with a memory" if has_memory(method.sampler) else None
 
 
 def is_papers(method: Method) -> bool:
@@ -117,19 +118,27 @@ def chances(method: Method, system: System, d: jax.Array) -> jax.Array:
 
 
 class Distribution(NamedTuple):
-    """Indices of sketches, with their probabilities."""
+    """What a mean runs over: indices of sketches, with their probabilities at d = 1/rho."""
 
     indices: Any
     weights: jax.Array
+    d: jax.Array
 
 
 def distribution(
-    method: Method, system: System, d: jax.Array, key: Any, samples: int
+    method: Method, system: System, key: Any, samples: int, *, dense: bool = True
 ) -> Distribution:
-    """Every sketch of a finite family, or `samples` draws from an endless one."""
+    """Every sketch of a finite family, or `samples` draws from an endless one, at the first rho.
+
+    It first checks the arguments and, if the caller will form `dense` matrices, their size.
+    """
+    check(method, system)
+    samples, d = checks.integer("samples", samples, least=2), first_d(method, system)
+    if dense:
+        check_size(system, system.q or samples)
     if system.q is not None:
         method = method.replace(sampler=uniform()) if is_greedy(method) else method
-        return Distribution(jnp.arange(system.q, dtype=jnp.int32), chances(method, system, d))
+        return Distribution(jnp.arange(system.q, dtype=jnp.int32), chances(method, system, d), d)
     if not isinstance(method.sampler, type(uniform())):
         raise ValueError(
             f"sampler {type(method.sampler).__name__} has no known distribution on a family that "
@@ -141,13 +150,4 @@ def distribution(
             "means are estimated; pass key=jax.random.key(0)"
         )
     keys = jax.random.split(checks.key(key), samples)
-    return Distribution(jax.vmap(system.draw)(keys), jnp.full(samples, 1 / samples, d.dtype))
-
-
-def checked(method: Method, system: System, samples: Any, *, dense: bool = True) -> int:
-    """Runs the checks that every mean needs, and returns the number of its terms."""
-    check(method, system)
-    samples = checks.integer("samples", samples, least=2)
-    if dense:
-        check_size(system, system.q or samples)
-    return system.q or samples
+    return Distribution(jax.vmap(system.draw)(keys), jnp.full(samples, 1 / samples, d.dtype), d)
