@@ -10,8 +10,8 @@ import numpy as np
 from jaxals import SweepResult, plot
 from jaxals._cli.source import suffix
 from jaxals._cli.terminal import counted, table
+from jaxals._results.crossings import quantile
 from jaxals._tools import files
-from jaxals.plot._records import quantile
 
 _RHO = "\N{GREEK SMALL LETTER RHO}"
 _ERROR = "relative error"
