@@ -27,8 +27,10 @@ LAYERS = [
     {"sampling"},
     {"methods"},
     {"_run", "_archive"},
-    {"_discrepancy", "_solve", "_sweep", "_tune"},
-    {"_study"},
+    {"_results"},
+    {"_executor"},
+    {"_checkpoints"},
+    {"_discrepancy", "_solve", "_study", "_sweep", "_tune"},
     {"io", "metrics", "nonlinear", "plot", "problems", "theory"},
     {"catalogue"},
     {"__init__"},
@@ -204,7 +206,7 @@ def test_users_of_the_package_keep_to_public_names(folder):
     ("source", "path"),
     [
         ("from jaxals.sampling import uniform", "sketches/_rows.py"),
-        ("def f():\n    from .. import theory", "_sweep/api.py"),
+        ("def f():\n    from .. import theory", "_study/api.py"),
         ("import jaxals._solve.api", "_tune.py"),
         ("from jaxals import run", "methods/_method.py"),
         ("import jaxals", "_tools/checks.py"),
@@ -254,6 +256,7 @@ from concurrent.futures import ThreadPoolExecutor
 assert "jax" not in sys.modules
 with ThreadPoolExecutor(len(jaxals.__all__)) as pool:
     list(pool.map(lambda name: getattr(jaxals, name), jaxals.__all__))
+import jaxals._cli
 print(*sys.modules)
 """
     output = subprocess.check_output([sys.executable, "-c", program], cwd=ROOT, text=True)

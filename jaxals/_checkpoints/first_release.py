@@ -7,16 +7,18 @@ they leave open is decided by running some of the finished work again.
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxals._sweep.identity import METHOD, digest, of_start
-from jaxals._sweep.kernel import Job
-from jaxals._sweep.partial_results import PartialResults
+from jaxals._checkpoints.identity import METHOD, digest, of_start
+from jaxals._executor.execution import Batch, Plan, execute
+from jaxals._executor.footprint import Footprint
+from jaxals._executor.kernel import Job, Points
+from jaxals._executor.partial_results import PartialResults
+from jaxals._executor.tasks import Extent
 from jaxals._tools.pytree import Tree, children
 from jaxals._tools.user_code import is_present
 from jaxals.sketches import System
@@ -26,17 +28,24 @@ from jaxals.sketches._rows import Rows
 _DOUBLE = ("float64", "complex128")
 
 
-@dataclasses.dataclass(frozen=True)
-class Older:
-    """A sweep, to be compared with such a checkpoint.
-
-    `repeat(point, first_seed, seeds, steps)` runs a part of the sweep, for one grid point.
-    """
+class Older(NamedTuple):
+    """A sweep, to be compared with such a checkpoint."""
 
     job: Job
     axes: dict[str, Any]
+    points: Points
     settings: dict[str, Any]
-    repeat: Callable[..., PartialResults]
+    footprint: Footprint
+    memory: float
+
+    def repeat(self, point: int, seeds: range, steps: int, keep: str = "all") -> PartialResults:
+        """Runs a part of the sweep by itself, for one grid point."""
+        job, whole = self.job, Extent(1, len(seeds), steps)
+        one = {name: values[point : point + 1] for name, values in self.points.items()}
+        found = PartialResults.empty(whole, job.every, self.footprint, keep)
+        plan = Plan.of(job, self.footprint, whole, None, self.memory)
+        execute(Batch([job], seeds, one), plan, found)
+        return found
 
     def differences(self, header: dict[str, Any]) -> list[str]:
         """The arguments that the header alone shows to differ."""
@@ -61,8 +70,8 @@ class Older:
         suspects += ["random draws"] * (loop.system.q is None and self.job.record is None)
         # A wrong record shows at once; other code, or other data, may show at any step.
         most = whole.steps if suspects else every
-        # Where the data are in doubt, only double precision's rounding may tell the runs apart.
-        # Fresh sketches are drawn in single precision, and round more.
+        # If the data's digest differs, runs must agree to 8 digits in place of 4. Fresh sketches
+        # cannot: they are drawn in single precision.
         strict = "data" in suspects and loop.system.q is not None
         near = functools.partial(_near, strict=strict and self.settings["dtype"] in _DOUBLE)
         agree = True
@@ -70,7 +79,7 @@ class Older:
         def same_run(a: Tree, b: Tree) -> bool:
             return near(a.x[0, 0], b.x[0, 0]) and near(a.rho[0, 0], b.rho[0, 0])
 
-        # These seeds of the first point have all their records from `first` on, and no others do.
+        # At the first grid point, the records from `first` to `steps` come from just `seeds` seeds.
         seeds, steps, first = last.seeds.stop, last.steps.stop, 0
         if last.points.start:
             seeds, steps = whole.seeds, whole.steps
@@ -79,16 +88,17 @@ class Older:
         elif last.seeds.start and min(most, whole.steps) // every > steps // every:
             seeds, steps, first = last.seeds.start, whole.steps, steps // every + 1
         if self.job.record is not None:
-            again = self.repeat(0, 0, seeds if saved.final is None else 1, min(steps, most))
+            some = range(seeds if saved.final is None else 1)
+            again = self.repeat(0, some, min(steps, most), self.settings["keep"])
             kept = [a[0] for a in saved.means] + [a[0, 0] for a in saved.values]
             found = [a[0] for a in again.means] + [a[0, 0] for a in again.values]
             pairs = zip(kept, found, strict=True)
             agree = all(near(a[first : len(b)], b[first:]) for a, b in pairs)
         if suspects and saved.pending is not None:
-            again = self.repeat(last.points.start, last.seeds.start, 1, last.steps.stop, keep="all")
+            again = self.repeat(last.points.start, last.seeds[:1], last.steps.stop)
             agree &= same_run(saved.pending, again.final)
         if suspects and saved.final is not None and steps == whole.steps:
-            agree &= same_run(saved.final, self.repeat(0, 0, 1, steps).final)
+            agree &= same_run(saved.final, self.repeat(0, range(1), steps).final)
         return [] if agree else [" or ".join([*suspects, *["record"] * bool(self.job.record)])]
 
     def _data_differ(self, header: dict[str, Any]) -> bool:

@@ -4,55 +4,62 @@ Each function is traced by itself, with stand-ins for the sketch and the scores,
 to the library's own code does not change the result.
 """
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxals._backend.in_place import at
-from jaxals._backend.listings import portable
 from jaxals._run import Iteration, has_own_step
 from jaxals._tools.pytree import Tree, is_built_in
-from jaxals._tools.user_code import is_present
+from jaxals._tools.user_code import is_present, listing
 from jaxals.methods import Sketch, _rho
 from jaxals.methods._kept import paired
 from jaxals.methods._method import Method
-from jaxals.methods._state import State
-from jaxals.sampling import Tick
+from jaxals.methods._remembering import has_memory, recalled
+from jaxals.methods._state import Memory, State
+from jaxals.sampling import Sampler, Tick
 from jaxals.sketches import System
 
 
-def of_record(record: Tree, system: System, state: State) -> Iterator[Any]:
+def of_record(record: Tree, system: System, state: State) -> list[Any]:
     """The program of a record, unless it is built in."""
-    if is_present(record):
-        yield from _program(lambda record, *given: record(*given), record, system, state)
+    return listing(lambda f, *given: f(*given), record, system, state) if is_present(record) else []
 
 
 def of_step(method: Iteration, system: System, state: State) -> Iterator[Any]:
     """The programs of whichever of the method, its parts and the family are not built in."""
     if not isinstance(method, Method) or type(method).init is not Method.init:
-        yield from _program(lambda m, s: m.init(s, jax.random.key(0)), method, system)
+        yield from listing(lambda m, s: m.init(s, jax.random.key(0)), method, system)
     if not isinstance(method, Method) or has_own_step(method):
-        yield from _program(lambda m, *given: m.step(*given)[0], method, system, state)
+        yield from listing(lambda m, *given: m.step(*given)[0], method, system, state)
         return
-    tick = Tick(state.key, state.count, state.laps, state.rho)
     if not is_present((method, system)):
         return
-    drawn = jax.eval_shape(lambda m, *given: m.sampler.draw(*given), method, system, tick)
+    tick, sampler = Tick(state.key, state.count, state.laps, state.rho), method.sampler
+    drawn = jax.eval_shape(lambda sampler, *given: sampler.draw(*given), sampler, system, tick)
     index = drawn if system.q is None else jax.ShapeDtypeStruct((), jnp.int32)
-    if is_present(method.rho):
-        yield from _program(_rho.called, method.rho, state.count, system, method.sampler)
-    if is_present(method.sampler):
-        yield from _program(_sampling, method.sampler, system, tick)
+    for schedule in filter(is_present, (method.rho, method.relaxation)):
+        yield from listing(_rho.called, schedule, state.count, system, sampler)
+    if is_present(sampler):
+        yield from listing(_sampling, sampler, system, tick, recalled(state.memory))
+    if has_memory(sampler):
+        yield from listing(_remembering, sampler, system, recalled(state.memory), index)
     if is_present(system):
-        yield from _program(_sketching, system, index, state)
+        yield from listing(_sketching, system, index, state)
+        yield from [] if system.symmetric else ["unsymmetric"]
     if is_present(method.update):
-        yield from _program(_updating, method.update, system, index, state, method.relaxation)
+        relaxation = state.rho if callable(method.relaxation) else method.relaxation
+        yield from listing(_updating, method.update, system, index, state, relaxation)
 
 
-def _sampling(sampler: Tree, system: System, tick: Tick) -> Tree:
-    return sampler.choose(system, sampler.draw(system, tick), _Scores(system, tick.d))
+def _sampling(sampler: Sampler, system: System, tick: Tick, memory: Memory) -> Tree:
+    return sampler.choose(system, sampler.draw(system, tick), _Scores(system, tick.d, memory))
+
+
+def _remembering(sampler: Sampler, system: System, memory: Memory, index: Tree) -> Tree:
+    return sampler.init(system), sampler.remember(system, memory, index)
 
 
 def _sketching(system: System, index: Tree, state: State) -> Tree:
@@ -86,6 +93,14 @@ def _stand_in(tag: int, shape: tuple[int, ...], dtype: Any, *arguments: Tree) ->
 
 class _Sketch(Sketch):
     @property
+    def key(self) -> jax.Array:
+        return jax.random.wrap_key_data(_stand_in(29, (2,), jnp.uint32), impl="threefry2x32")
+
+    @property
+    def gram(self) -> jax.Array:
+        return _stand_in(31, (self.system.p,) * 2, self.system.b.dtype, self.index)
+
+    @property
     def frequency(self) -> jax.Array:
         return _stand_in(19, (), self.d.dtype, self.index, self.d)
 
@@ -114,21 +129,14 @@ class _Sketch(Sketch):
         return _stand_in(11, (), self.d.dtype, r, z, least)
 
 
-class _Scores:
-    def __init__(self, system: System, d: jax.Array) -> None:
-        self.system, self.dtype = system, d.dtype
+class _Scores(NamedTuple):
+    system: System
+    d: jax.Array
+    memory: Memory
 
     def losses(self, indices: Tree = None, tag: int = 13) -> jax.Array:
         count = self.system.q if indices is None else len(jax.tree.leaves(indices)[0])
-        return _stand_in(tag, (count or 1,), self.dtype, indices)
+        return _stand_in(tag, (count or 1,), self.d.dtype, indices)
 
     def distances(self, indices: Tree = None) -> jax.Array:
         return self.losses(indices, 17)
-
-
-def _program(function: Callable[..., Tree], *arguments: Tree) -> Iterator[Any]:
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    yield from (jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(shapes))
-    # An input is known by its name, so one that the code does not read makes no difference.
-    names = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(arguments)]
-    yield from portable(traced, names)
