@@ -69,13 +69,8 @@ def discrepancy(
     for each in tried:
         with blas.one_thread(system.factors_at_each_step):
             first = started(each, system, key, x0=x0)
-            last, best, least = _until(
-                loop_for(each, system, steps, every, code=code_of(each, system)),
-                first,
-                noise,
-                steps,
-                every,
-            )
+            loop = loop_for(each, system, steps, every, code=code_of(each, system, state=first))
+            last, best, least = _until(loop, first, noise, steps, every)
             warn_if_failed(system, first.x, last)
         if least <= noise:
             return each, best

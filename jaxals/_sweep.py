@@ -111,12 +111,13 @@ def sweep(
     names = tuple(name for name in axes if not name.startswith(SYSTEM))
     one_system = len(names) == len(axes)
     method, record = prepared_for_grid(method, names), checked_record(record, steps, every)
-    code, apart = code_of(method, system, record), None if record is None else every
+    x0, z0 = checked_start(method, system, x0, z0)
+    code, apart = code_of(method, system, record, x0=x0, z0=z0), None if record is None else every
     if not one_system:  # the compiled code then holds the family's `derived_fields` too
         code = code, fingerprint(lambda system: jax.tree.leaves(system.completed()), system)
     work = math.prod(whole) if one_system else steps  # the steps that share a loop's tables
     loop = loop_for(method, system, work, apart, shortcuts=shortcuts, code=code)
-    job = options.job(loop, record, *checked_start(method, system, x0, z0))
+    job = options.job(loop, record, x0, z0)
     # Runs that stop apart, or read different systems, gain nothing from going together.
     if shortcuts and until is None and one_system and whole.points > 1:
         job = job.replace(grid_loop=grid_loop_for(method, loop.system, names, code)[0])

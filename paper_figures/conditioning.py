@@ -89,6 +89,7 @@ def draw(curves: list[Curve]) -> Figure:
     marks = zip([*_FAST, "conjugate", "adaptive momentum"], "oD^xv", strict=True)
     for place, (name, mark) in enumerate(marks):
         looks[name] = plot.style(place) | {"marker": mark, "linestyle": "none"}
+    looks["adaptive momentum"] |= {"color": "0.45"}
     looks |= {name + _BOUNDED: looks[name] | {"markerfacecolor": "none"} for name in _FAST}
     groups: dict[str, list[Curve]] = {}
     for curve in reversed(curves):

@@ -52,7 +52,7 @@ class Resampled(NamedTuple):
     method: jaxals.Method
     draw: Partial
 
-    def init(self, system: System, key: jax.Array, x0: jax.Array | None = None) -> jaxals.State:
+    def init(self, system: System, key: jax.Array, x0: jax.Array) -> jaxals.State:
         return self.method.init(system, key, x0)
 
     def step(self, system: System, state: jaxals.State) -> tuple[jaxals.State, jaxals.Info]:

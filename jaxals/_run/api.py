@@ -141,11 +141,6 @@ def check_run(method: object, system: System | None = None, *states: State) -> N
             check_fit(method, method.update, system, *() if has_own_step(method) else states)
 
 
-def started(method: Iteration, system: System, key: jax.Array, **start: Tree) -> State:
-    """The first state. An `init` of the user's own need take only the starts that are given."""
-    return method.init(system, key, **{k: v for k, v in start.items() if v is not None})
-
-
 def checked_record(record: Record | None, steps: int, every: int) -> Record | None:
     """Returns `record` in a form that passes through `jit`."""
     if record is not None and 0 < steps < every:

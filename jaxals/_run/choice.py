@@ -9,7 +9,7 @@ import jax
 from jaxals._backend.tracing import is_transforming
 from jaxals._run.grouped import Grouped
 from jaxals._run.lazy import Lazy
-from jaxals._run.loop import Iteration, Loop, Record, has_own_step
+from jaxals._run.loop import Iteration, Loop, Record, has_own_step, started
 from jaxals._run.planned import Planned
 from jaxals._run.short_rows import ShortRows
 from jaxals._run.side_by_side import SideBySide
@@ -109,18 +109,19 @@ def _traced_reason(
 
 
 def code_of(
-    method: Iteration, system: System, record: Record | None = None, state: Tree = None
+    method: Iteration,
+    system: System,
+    record: Record | None = None,
+    state: Tree = None,
+    **start: jax.Array | None,
 ) -> Hashable:
-    """The `fingerprint` of a user's code in a run from this state, or else from `init`."""
+    """The `fingerprint` of a user's code in a run from this state, or else from this start."""
 
-    def given_or_first(method: Iteration, system: System, state: Tree) -> Tree:
-        return method.init(system, jax.random.key(0)) if state is None else state
+    def step(
+        method: Iteration, system: System, record: Record | None, state: Tree, start: Tree
+    ) -> Tree:
+        state = started(method, system, jax.random.key(0), **start) if state is None else state
+        seen = record(system, state) if record is not None and is_present(record) else None
+        return method.step(system, state) if is_present((method, system)) else None, seen
 
-    def step(method: Iteration, system: System, state: Tree) -> Tree:
-        return method.step(system, given_or_first(method, system, state))
-
-    def look(record: Record, method: Iteration, system: System, state: Tree) -> Tree:
-        return record(system, given_or_first(method, system, state))
-
-    of_record = fingerprint(look, record, method, system, state) if is_present(record) else None
-    return fingerprint(step, method, system, state), of_record
+    return fingerprint(step, method, system, record, state, start)

@@ -39,6 +39,11 @@ def has_own_step(method: Iteration) -> bool:
     return type(method).step is not Method.step
 
 
+def started(method: Iteration, system: System, key: jax.Array, **start: Tree) -> State:
+    """The first state. An `init` of the user's own need take only the starts that are given."""
+    return method.init(system, key, **{k: v for k, v in start.items() if v is not None})
+
+
 class Chunk(NamedTuple):
     """Some intervals of `length` steps, with a record after each.
 

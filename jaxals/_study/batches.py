@@ -75,8 +75,8 @@ class Batcher:
 
     def _job(self, parts: Parts) -> Job:
         (method, system, record, x0, z0), options = parts, self.experiment.options
-        apart, code = None if record is None else options.every, code_of(method, system, record)
-        shortcuts = self.experiment.shortcuts
+        apart, shortcuts = None if record is None else options.every, self.experiment.shortcuts
+        code = code_of(method, system, record, x0=x0, z0=z0)
         loop = loop_for(method, system, options.steps, apart, shortcuts=shortcuts, code=code)
         return options.job(loop, record, x0, z0)
 

@@ -1,7 +1,7 @@
 """Calling `setup`, and checking what it returns."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 from jaxals._backend import meshes
 from jaxals._executor.options import Options
 from jaxals._results.axes import Axis
-from jaxals._run import Iteration, Record, check_run, checked_record, started
+from jaxals._run import Iteration, Record, check_run, checked_record, code_of, started
 from jaxals._tools.pytree import Tree
 from jaxals.methods._fit import checked_start
 from jaxals.methods._state import State
@@ -25,6 +25,10 @@ class Parts(NamedTuple):
     record: Record | None
     x0: jax.Array | None
     z0: jax.Array | None
+
+    def code(self) -> Hashable:
+        """The fingerprint of a user's code in the method and the system."""
+        return code_of(self.method, self.system, x0=self.x0, z0=self.z0)
 
     def state_shapes(self, key: jax.Array) -> State:
         """The shapes of a state."""

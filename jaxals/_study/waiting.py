@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxals._run import Record, code_of
+from jaxals._run import Record
 from jaxals._study.padding import Padding
 from jaxals._study.runs import Parts, identity_of, structure
 from jaxals._tools.pytree import Tree, nbytes
@@ -47,7 +47,7 @@ class Waiting:
         """Takes in a run that `setup` has just returned."""
         parts = self._with_frozen(run.parts, run.parts.record)
         if is_present(parts[:2]) and structure(parts[:2]) not in self._code:
-            self._code[structure(parts[:2])] = code_of(parts.method, parts.system)
+            self._code[structure(parts[:2])] = parts.code()
         if any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(parts)):
             parts = jax.tree.map(self._copied, parts)
         leaves, shape = jax.tree.flatten(parts.system)
@@ -60,7 +60,7 @@ class Waiting:
     def take(self) -> dict[Hashable, list[Run]]:
         """Hands over the runs by structure, with their sparse matrices padded."""
         with_code = {structure(r.parts[:2]): r.parts for r, _ in self.runs} if self._code else {}
-        if any(code_of(*with_code[k][:2]) != self._code[k] for k in with_code if k in self._code):
+        if any(with_code[k].code() != self._code[k] for k in with_code if k in self._code):
             raise ValueError(
                 "a function in the method or the system reads a variable that setup has since "
                 "changed; make it a field, or bind it with jax.tree_util.Partial"

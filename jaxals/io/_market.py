@@ -1,23 +1,27 @@
-"""Matrix Market: SciPy's reader for files checked to be plain, and a careful one for the rest."""
+"""Matrix Market. NumPy reads a plain body, and a careful loop reads or refuses any other.
+
+SciPy's reader is quicker, but it needs no blank between two numbers and drops whatever follows the
+last. So it would misread `0.15D+01`, `1,5`, a surplus column and the line `1 2.5` without a word.
+"""
 
 import itertools
 import re
+import warnings
 from array import array
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.io
 import scipy.sparse
 
-from jaxals.io._market_scan import count_entries
-from jaxals.io._source import FileError, LimitError, Matrix, Source, listed, quoted
+from jaxals.io._source import LimitError, Matrix, Source, listed, quoted
 from jaxals.io._text import natural, read_lines, real
-from jaxals.io._triangles import check_diagonal, mirrored, stored_twice
+from jaxals.io._triangles import mirrored, stored_twice
 
 BANNER = re.compile(r"\s*%{1,2} ?matrix ?market\b", re.IGNORECASE)
 
 _LONGEST = 2**16  # bytes in a line of the header, which is read before any size is checked
+_PLAIN_BYTES = 100  # of an entry; a longer file may hold a line that NumPy has no memory for
 _VALUES = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
 _WORDS = (
     ("matrix", "vector"),
@@ -34,6 +38,11 @@ class _Header(NamedTuple):
     indices: int  # on each line: 0 in an array, 1 in a sparse vector, 2 in a sparse matrix
     entries: int
     line: int
+
+    @property
+    def width(self) -> int:
+        """The numbers on each line."""
+        return self.indices + _VALUES[self.field]
 
 
 def read_market(source: Source) -> Matrix:
@@ -95,52 +104,33 @@ def _content(
 
 
 def _read_plain(source: Source) -> Matrix | None:
-    """The matrix by SciPy's parallel reader, or None if anything needs a closer look."""
-    # SciPy decides on decompression by the name alone.
-    if source.options.decimal == "," or source.path.suffix in (".gz", ".bz2"):
-        return None
-    with source.path.open("rb") as file:
+    """The matrix, or None if anything needs a closer look."""
+    with source.path.open("rb") as file, warnings.catch_warnings(action="ignore"):
         try:
             lines = iter(lambda: file.readline(_LONGEST).decode("latin-1"), "")
             short = itertools.takewhile(lambda text: len(text) < _LONGEST, lines)
             header = _read_header(source, enumerate(short, 1))
+            if source.path.stat().st_size - file.tell() > _PLAIN_BYTES * header.entries:
+                return None
+            table = np.loadtxt(file, comments=None, ndmin=2, max_rows=header.entries + 1)
         except LimitError:
             raise
-        except FileError:
+        except ValueError:
             return None
-        if header.entries == 0 or 0 in header.shape or header.field == "unsigned-integer":
-            return None
-        whole = header.field == "integer"
-        numbers = (header.indices + 1, 0) if whole else (header.indices, _VALUES[header.field])
-        if count_entries(file, *numbers) != header.entries:
-            return None
-    try:
-        A = scipy.io.mmread(source.path, spmatrix=False)
-    except (ValueError, OverflowError, RuntimeError, TypeError):
+    if table.shape != (header.entries, header.width) or source.options.decimal == ",":
         return None
-    values = A.data if header.indices else A
-    if whole:
-        if values.min() == -(2**63):  # it has no negative for a skew-symmetric matrix to mirror
-            return None
-    elif not np.isfinite(values).all():
-        return None
-    if header.symmetry != "general":
-        # SciPy appends the mirror images to the stored entries.
-        stored = slice(header.entries)
-        if header.indices and (A.row[stored] < A.col[stored]).any():
-            return None
-        if header.symmetry != "symmetric":
-            check_diagonal(source, header.symmetry, A.diagonal())
-    if whole and header.indices:
-        A.data = A.data.astype(float)  # the matrix's own astype would also sort its entries
-    return A
+    indices = table[:, : header.indices]
+    whole = table if header.field.endswith("integer") else indices
+    plain = np.isfinite(table).all() and (whole == np.floor(whole)).all()
+    plain &= ((indices >= 1) & (indices <= header.shape[: header.indices])).all()
+    upper = header.symmetry != "general" and (np.diff(indices) > 0).any()
+    return _assembled(source, header, table, ()) if plain and not upper else None
 
 
 def _read_carefully(source: Source) -> Matrix:
     lines = enumerate(read_lines(source), 1)
     header = _read_header(source, lines)
-    width = header.indices + _VALUES[header.field]
-    positions, numbers, places = array("q"), array("d"), array("q")
+    width, numbers, places = header.width, array("d"), array("q")
     comments: list[int] = []
     for line, words in _content(lines, comments):
         if len(words) != width:
@@ -159,7 +149,7 @@ def _read_carefully(source: Source) -> Matrix:
                     f"or the sizes on line {header.line}",
                     line,
                 )
-            positions.append(index - 1)
+            numbers.append(index)
         for word in words[header.indices :]:
             numbers.append(real(source, word, line))
             if header.field.endswith("integer") and not numbers[-1].is_integer():
@@ -175,13 +165,17 @@ def _read_carefully(source: Source) -> Matrix:
             header.line,
         )
     source.skipped("comments among the entries", comments)
+    return _assembled(source, header, np.array(numbers).reshape(-1, width), places)
 
-    values = np.array(numbers) if header.field != "pattern" else np.ones(header.entries)
-    if header.field == "complex":
-        values = values.view(complex)
+
+def _assembled(source: Source, header: _Header, table: np.ndarray, places: Sequence[int]) -> Matrix:
+    """The matrix from the numbers of each entry. `places` has their lines, for an error."""
+    values = np.ascontiguousarray(table[:, header.indices :])
+    values = values.view(complex if header.field == "complex" else float).ravel()
+    values = np.ones(header.entries) if header.field == "pattern" else values
     if header.indices:
-        rows = np.array(positions[:: header.indices])
-        columns = np.array(positions[1::2]) if header.indices == 2 else np.zeros_like(rows)
+        rows, *rest = table[:, : header.indices].T.astype(int) - 1
+        columns = rest[0] if rest else np.zeros_like(rows)
     elif header.symmetry == "general":
         return np.ascontiguousarray(values.reshape(header.shape, order="F"))
     else:

@@ -283,3 +283,13 @@ def test_a_mistake_is_named(message):
 def test_an_update_is_told_that_it_cannot_change_rho():
     with pytest.warns(UserWarning, match=r"change to state\.rho is ignored"):
         assert faulty(lambda sketch, state: state.replace(rho=2 * state.rho)).rho == 1
+
+
+def test_a_whole_method_may_require_its_start():
+    class Started(Landweber):
+        def init(self, system, key, x0):
+            return super().init(system, key)._replace(x=x0)
+
+    method, system = Started(0.0), sketches.rows(A, B)
+    close(jaxals.sweep(method, system, KEY, 2, x0=SOLUTION).final.x[0], SOLUTION)
+    close(jaxals.study(lambda _: (method, system, None, SOLUTION), KEY, 2).final.x[0], SOLUTION)

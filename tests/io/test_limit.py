@@ -11,7 +11,7 @@ import scipy.io
 
 import jaxals
 from jaxals import io
-from jaxals.io import _market_scan, _source
+from jaxals.io import _source
 
 MARKET = "%%MatrixMarket matrix coordinate real general\n"
 CAPPED = """
@@ -74,7 +74,6 @@ def test_a_limit_below_what_is_taken_refuses(write, monkeypatch, content):
     if isinstance(content, dict):
         scipy.io.savemat(path, content, appendmat=False)
     monkeypatch.setattr(_source, "_UNCOUNTED", 0)
-    monkeypatch.setattr(_market_scan, "_CHUNK", 1000)
     jaxals.lstsq(np.eye(2), np.ones(2))  # what is imported and compiled once does not count
     tracemalloc.start()
     try:

@@ -4,7 +4,7 @@ import scipy.io
 import scipy.sparse
 
 from jaxals import io
-from jaxals.io import _market, _market_scan
+from jaxals.io import _market
 
 BANNER = "%%MatrixMarket matrix "
 REAL = BANNER + "coordinate real general\n"
@@ -102,7 +102,6 @@ def test_decimal_comma(write, read):
 @pytest.mark.parametrize("scale", [1.0, 1e-30, 1 - 2j])
 def test_a_clean_file_takes_the_fast_path(tmp_path, monkeypatch, scale, ending):
     monkeypatch.setattr(_market, "_read_carefully", None)
-    monkeypatch.setattr(_market_scan, "_CHUNK", 1000)
     A = scale * scipy.sparse.random_array((200, 150), density=0.05, rng=np.random.default_rng(0))
     path = tmp_path / "a.mtx"
     scipy.io.mmwrite(path, A)
@@ -110,8 +109,7 @@ def test_a_clean_file_takes_the_fast_path(tmp_path, monkeypatch, scale, ending):
     np.testing.assert_array_equal(io.load(path)[0].toarray(), A.toarray())
 
 
-def test_every_line_of_every_chunk_is_proved(write, read, monkeypatch):
-    monkeypatch.setattr(_market_scan, "_CHUNK", 50)
+def test_an_odd_number_is_noticed_on_any_line(write, read):
     for odd in range(40):
         lines = "".join(f"1 1 {'1D1' if k == odd else '1'}\n" for k in range(40))
         assert read(write(REAL + "1 1 40\n" + lines.rstrip()))[0] == [[49]]

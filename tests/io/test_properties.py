@@ -1,7 +1,7 @@
 import gzip
 import itertools
 import re
-from io import BufferedReader, BytesIO
+from io import BytesIO
 
 import numpy as np
 import pytest
@@ -13,7 +13,6 @@ from hypothesis.extra.numpy import arrays
 
 from jaxals import io
 from jaxals.io._market import _read_plain
-from jaxals.io._market_scan import count_entries
 from jaxals.io._source import Options, Source
 
 
@@ -95,18 +94,6 @@ def test_a_table_is_read_exactly_or_called_ambiguous(folder, A, marks, encoding,
 
 
 NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
-LINES = st.from_regex(re.compile(rf" ?\d+ +{NUMBER}|[-+. \t1eD]{{0,6}}", re.ASCII), fullmatch=True)
-
-
-@seeded(60)
-@given(st.lists(LINES, max_size=20))
-def test_the_scan_counts_the_lines_that_a_regular_expression_matches(lines):
-    lines = [line.encode()[:60] + b"\n" for line in lines]
-    good = [re.fullmatch(rf"\s*[+-]?\d+\s+{NUMBER}\s*".encode(), line) for line in lines]
-    for match, line in zip(good, lines, strict=True):
-        text = b"".join(each[0] for each in good if each) + line
-        expected = sum(map(bool, [*good, match])) if match or not line.strip() else None
-        assert count_entries(BufferedReader(BytesIO(text)), 1, 1) == expected
 
 
 @pytest.mark.parametrize(
@@ -114,13 +101,13 @@ def test_the_scan_counts_the_lines_that_a_regular_expression_matches(lines):
     [
         ("real", [NUMBER], ["", "1 2", "1 2 ", "1 2 -3.5", "1 2 3e"]),
         ("complex", [NUMBER, NUMBER], ["1 2 3", "1 2 3. ", "1 2 3e1"]),
-        ("integer", [r"[+-]?\d+"], ["1", "1 2", "1 2 3"]),
+        ("integer", [r"[+-]?\d+(\.|e\d+)?"], ["1", "1 2", "1 2 3"]),
         ("pattern", [], ["", "1", "1 2"]),
     ],
 )
 def test_the_fast_path_takes_what_a_regular_expression_does(tmp_path, field, words, starts):
     """Every short ending of a line, behind a line of changing length."""
-    path, patterns = tmp_path / "a.mtx", [r"\+?\d+"] * 2 + words
+    path, patterns = tmp_path / "a.mtx", [r"\+?\d+(\.|e1)?"] * 2 + words
     source, good = Source(path, "a", Options(report=print, max_bytes=10**6)), "1 " * len(patterns)
     tails = ["".join(t) for k in range(3) for t in itertools.product("1 .-+eD\r\0", repeat=k)]
     for place, (start, tail) in enumerate(itertools.product(starts, tails)):
@@ -132,8 +119,8 @@ def test_the_fast_path_takes_what_a_regular_expression_does(tmp_path, field, wor
         A = _read_plain(source)
         if found and not (len(found) == len(patterns) and all(map(re.fullmatch, patterns, found))):
             assert A is None, found
-        elif not any(word[0] == "+" for word in found):  # SciPy may refuse a leading plus
+        elif "\r" not in tail[:-1]:  # that ends a line, which only the careful loop knows
             expected = [1, 1, complex(*[1] * len(words) or [1])]
             if found:
-                expected = [*map(int, found[:2]), complex(*map(float, found[2:] or [1]))]
+                expected = [*map(float, found[:2]), complex(*map(float, found[2:] or [1]))]
             assert [A.row[1] + 1, A.col[1] + 1, A.data[1]] == expected
