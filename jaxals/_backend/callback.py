@@ -21,12 +21,14 @@ def call_on_host(
     results: Any,
     *arguments: Any,
     exported: Callable[..., Any] | None = None,
+    cpu_only: bool = False,
 ) -> Any:
     """Calls a function of NumPy pytrees, once for each lane of a `vmap`.
 
     What it returns is broadcast and cast to the shapes and types in `results`. It must not call
     JAX, nor keep its arguments. A program from `jax.export` cannot call Python, so it holds the
-    JAX function `exported` instead, which is traced only then.
+    JAX function `exported` instead, which is traced only then. With `cpu_only`, so does a program
+    for any platform but the CPU.
     """
     leaves, tree = jax.tree.flatten(arguments)
     wanted = jax.tree.leaves(results)
@@ -61,15 +63,21 @@ def call_on_host(
     @jax.custom_batching.sequential_vmap
     def either(*given: jax.Array) -> list[jax.Array]:
         types = tuple(jax.eval_shape(on_host, *given))
-        return _either.bind(*given, on_host=on_host, in_jax=in_jax, types=types, x64=x64)
+        return _either.bind(
+            *given, on_host=on_host, in_jax=in_jax, types=types, x64=x64, cpu_only=cpu_only
+        )
 
     leaves, x64 = [jnp.asarray(leaf) for leaf in leaves], jax.enable_x64.value
     found = on_host(*leaves) if exported is None else either(*leaves)
     return jax.tree.unflatten(result_tree, varying(found, leaves))
 
 
-def _lower(context: Any, *given: Any, on_host: Any, in_jax: Any, types: Any, x64: bool) -> Any:
-    chosen = in_jax if context.module_context.lowering_parameters.for_export else on_host
+def _lower(
+    context: Any, *given: Any, on_host: Any, in_jax: Any, types: Any, x64: bool, cpu_only: bool
+) -> Any:
+    module = context.module_context
+    elsewhere = cpu_only and tuple(module.platforms) != ("cpu",)
+    chosen = in_jax if module.lowering_parameters.for_export or elsewhere else on_host
     with jax.enable_x64(x64):  # the caller's context may have ended by now
         return mlir.lower_fun(chosen, multiple_results=True)(context, *given)
 

@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 from jaxals._backend.meshes import varying
 from jaxals._backend.tracing import is_traced
 from jaxals._matrices.dense import Dense
-from jaxals._matrices.host import Bands, HostMatrix, Products, double
+from jaxals._matrices.host import Bands, HostMatrix, Products, double, norms
 from jaxals._tools import checks
 from jaxals._tools.pytree import PyTree, as_pytree, static
 
@@ -23,6 +23,7 @@ Function = Callable[[jax.Array], jax.Array]
 _OPERATOR_ENTRIES = 2**22
 _ROW_ENTRIES = 2**26
 _BAND_ENTRIES = 2**20
+_SLACK = float(np.finfo(np.float32).eps) ** 0.5  # what a probe of an operator puts down to rounding
 _HOW = "If A is a function of a vector, pass jaxals.operator(A, shape), or a SciPy LinearOperator"
 
 
@@ -93,17 +94,88 @@ def hoisted(A: LinearFunction, dtype: np.dtype) -> LinearFunction:
     return LinearFunction(bound, A.shape, dtype)
 
 
+def checked(A: LinearFunction, dtype: np.dtype) -> LinearFunction:
+    """`hoisted`, and probed for linearity.
+
+    Where the probe depends on traced values it cannot raise, so a failure makes the products NaN.
+    """
+    bound = hoisted(A, dtype)
+    with jax.ensure_compile_time_eval():
+        X, factor = _probes(A.shape[1], dtype)
+        products = jax.jit(lambda X: bound @ X)(X)
+    if not is_traced(products):
+        _check_linear(np.asarray(products), factor)
+        return bound
+    gate = jnp.where(_defect(lax.stop_gradient(products), factor) > _SLACK, jnp.nan, 1)
+    gated = jax.tree_util.Partial(_gated, bound, gate.astype(dtype))
+    return LinearFunction(gated, A.shape, dtype)
+
+
+def _gated(A: LinearFunction, gate: jax.Array, x: jax.Array) -> jax.Array:
+    return gate * A.function(x)
+
+
+def _probes(n: int, dtype: np.dtype) -> tuple[np.ndarray, complex]:
+    """The columns x, y, x + cy and 0, and c."""
+    x, y = np.random.default_rng(0).normal(size=(2, n))
+    factor = -3 + 1j if dtype.kind == "c" else -3
+    return np.stack([x, y, x + factor * y, 0 * x], axis=1).astype(dtype), factor
+
+
+def _defect(products: Any, factor: complex) -> Any:
+    """How far the products with `_probes` are from linear, as a share of their size."""
+    fx, fy, mixed, zero = products.T
+    size = abs(products).max()
+    return abs(fx + factor * fy - mixed).max() / (size + (size == 0)) + (
+        abs(zero) > 0
+    ).any().astype(size.dtype)
+
+
+def _check_linear(products: np.ndarray, factor: complex) -> float:
+    """Returns the precision that the products show."""
+    if (defect := _defect(products, factor) if np.isfinite(products).all() else 0) > _SLACK:
+        raise ValueError(
+            "the function of an operator must be linear, but f(0) != 0 or "
+            f"f(x + cy) != f(x) + c f(y) for c = {factor}"
+        )
+    return float(np.finfo(np.float32 if defect > 1e-10 else float).eps)
+
+
+def check_adjoint(
+    A: HostMatrix, fault: str = "its rmatvec is not the adjoint of its matvec"
+) -> None:
+    """Refuses an operator for which y'(Ax) and (A'y)'x differ."""
+    generator = np.random.default_rng(0)
+    Y, X = (generator.normal(size=(length, 2)).astype(A.dtype) for length in A.shape)
+    forward, back = A.times(X), A.adjoint_times(Y)
+    gap = abs(Y.T @ forward - back.conj().T @ X).max()
+    if gap > _SLACK * (norms(forward) + norms(back)).max():
+        raise ValueError(f"A is an operator, but {fault}: y'(Ax) != (A'y)'x for random x and y")
+
+
+def _probed(
+    times: Callable[[np.ndarray], Any],
+    adjoint_times: Callable[[np.ndarray], Any],
+    shape: tuple[int, int],
+    dtype: np.dtype,
+) -> Products:
+    host = Products(times, adjoint_times, shape, double(dtype))
+    X, factor = _probes(shape[1], host.dtype)
+    host.eps = _check_linear(host.times(X), factor)
+    return host
+
+
 def traced_operator(A: LinearFunction, dtype: np.dtype) -> Dense | LinearFunction:
     """An operator in the form that a traced solve takes."""
-    m, n = A.shape
+    (m, n), A = A.shape, checked(A, dtype)
     if m * n > _OPERATOR_ENTRIES:
-        return hoisted(A, dtype)
+        return A
     if m < n:
         return Dense(A.adjoint_times(jnp.eye(m, dtype=dtype)).conj().T)
     return Dense(A @ jnp.eye(n, dtype=dtype))
 
 
-def host_operator(A: LinearFunction, dtype: np.dtype) -> HostMatrix:
+def host_operator(A: LinearFunction, dtype: np.dtype) -> Products:
     """An operator whose products the host calls for. It is checked to be linear."""
     # New functions, or JAX would reuse a trace made before the operator's variables changed.
     times, adjoint_times = jax.jit(lambda X: A @ X), jax.jit(lambda Y: A.adjoint_times(Y))
@@ -116,35 +188,69 @@ def host_operator(A: LinearFunction, dtype: np.dtype) -> HostMatrix:
 
         return scaled
 
-    host = Products(in_range(times), in_range(adjoint_times), A.shape, double(dtype))
-    x, y = np.random.default_rng(0).normal(size=(2, A.shape[1], 1))
-    terms = [host.times(x), host.times(y), host.times(x - 3 * y)]
-    slack = np.finfo(np.float32).eps ** 0.5 * max(abs(term).max() for term in terms)
-    if abs(terms[0] - 3 * terms[1] - terms[2]).max() > slack:
-        raise ValueError(
-            "the function of an operator must be linear, but f(x - 3y) != f(x) - 3f(y)"
-        )
-    return host
+    return _probed(in_range(times), in_range(adjoint_times), A.shape, dtype)
 
 
-def scipy_operator(A: Any, dtype: np.dtype) -> HostMatrix:
-    """A SciPy `LinearOperator`."""
+def _foreign_operator(A: Any, dtype: np.dtype) -> Products:
+    """An object with `shape` and `matvec`, as SciPy's and PyLops's are. It is checked to be linear."""
+    m, n = map(int, A.shape)
+    real = _own_type(A).kind != "c"
 
-    def product(apply: Callable[[np.ndarray], np.ndarray], V: np.ndarray) -> np.ndarray:
-        if V.dtype.kind == "c" and np.dtype(A.dtype).kind != "c":
-            return product(apply, V.real) + 1j * product(apply, V.imag)
-        return np.stack([np.array(apply(v)) for v in np.array(V.T, order="C")], axis=1)
+    def product(
+        apply: Callable[[np.ndarray], np.ndarray], V: np.ndarray, length: int
+    ) -> np.ndarray:
+        if V.dtype.kind == "c" and real:
+            return product(apply, V.real, length) + 1j * product(apply, V.imag, length)
+        found = np.stack([np.array(apply(v)).ravel() for v in np.array(V.T, order="C")], axis=1)
+        if len(found) != length:
+            raise ValueError(
+                f"an operator of shape {(m, n)} returned {len(found)} numbers, not {length}"
+            )
+        return found
 
     def adjoint_times(Y: np.ndarray) -> np.ndarray:
         try:
-            return product(A.rmatvec, Y)
+            return product(getattr(A, "rmatvec", _no_adjoint), Y, n)
         except NotImplementedError:
             raise TypeError(
-                "A is a LinearOperator without rmatvec. Give it one, or pass assume_a='pos' if it "
+                "A is an operator without rmatvec. Give it one, or pass assume_a='pos' if it "
                 "is positive definite"
             ) from None
 
-    return Products(lambda X: product(A.matvec, X), adjoint_times, A.shape, double(dtype))
+    return _probed(lambda X: product(A.matvec, X, m), adjoint_times, (m, n), dtype)
+
+
+def _no_adjoint(y: np.ndarray) -> np.ndarray:
+    raise NotImplementedError
+
+
+def _own_type(A: Any) -> np.dtype:
+    declared = getattr(A, "dtype", None)
+    return (
+        np.asarray(A.matvec(np.zeros(A.shape[1]))).dtype if declared is None else np.dtype(declared)
+    )
+
+
+def is_function(A: Any) -> bool:
+    """Tells whether A is an operator or a function that returns rows, and not a stored matrix."""
+    return callable(A) or isinstance(A, LinearFunction) or _has_matvec(A)
+
+
+def _has_matvec(A: Any) -> bool:
+    return hasattr(A, "matvec") and hasattr(A, "shape")
+
+
+def classified(
+    A: Any, m: int, common: Callable[[Any], np.dtype]
+) -> tuple["LinearFunction | Products | RowFunction", np.dtype]:
+    """What kind of function A is, and the system's type, which `common` finds from that of A."""
+    if isinstance(A, LinearFunction):
+        return A, common(result_type(A, common(A.dtype or bool)))
+    if _has_matvec(A):
+        dtype = common(_own_type(A))
+        return _foreign_operator(A, dtype), dtype
+    rows = RowFunction(A, m)
+    return rows, common(rows.dtype)
 
 
 class RowFunction:

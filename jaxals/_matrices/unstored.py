@@ -11,7 +11,6 @@ import numpy as np
 from jaxals._backend.batching import with_vmap
 from jaxals._backend.callback import call_on_host
 from jaxals._backend.in_place import clipped
-from jaxals._backend.tracing import is_traced
 from jaxals._matrices import functions
 from jaxals._matrices.base import Matrix
 from jaxals._matrices.dense import Dense, added, product
@@ -145,7 +144,7 @@ def _by_columns(times: Callable[[jax.Array], jax.Array], V: jax.Array) -> jax.Ar
 
 def is_unstored(A: Any) -> bool:
     """Tells whether A is a row function, an operator, or what `unstored` makes of one."""
-    return callable(A) or isinstance(A, LinearFunction | Unstored)
+    return functions.is_function(A) or isinstance(A, Unstored)
 
 
 def unstored(A: Any, m: int, common: Callable[[Any], np.dtype]) -> Unstored:
@@ -154,20 +153,17 @@ def unstored(A: Any, m: int, common: Callable[[Any], np.dtype]) -> Unstored:
         if common(A.kind) != A.kind:
             raise TypeError(f"b does not fit an A of {A.kind}; build the system anew")
         return A
-    if isinstance(A, LinearFunction):
-        dtype = common(functions.result_type(A, common(A.dtype or bool)))
-        if not is_traced((bound := functions.hoisted(A, dtype), jnp.zeros(()))):
-            functions.host_operator(A, dtype)  # checks that it is linear
+    found, dtype = functions.classified(A, m, common)
+    if isinstance(found, LinearFunction):
+        bound = functions.checked(found, dtype)
         times, back = (jax.tree_util.Partial(f, bound) for f in (_one_product, _one_adjoint))
-        return Applied(A.shape, dtype, times, back)
-    if hasattr(A, "matvec"):
-        host = functions.scipy_operator(A, dtype := common(A.dtype))
-        times = _on_host(lambda X: host.times(X.T).T, A.shape[0], dtype)
-        back = _on_host(lambda Y: host.adjoint_times(Y.T).T, A.shape[1], dtype)
-        host.adjoint_times(np.zeros((A.shape[0], 1), dtype))  # refuses a missing rmatvec now
-        return Applied(A.shape, dtype, times, back)
-    rows = RowFunction(A, m)
-    dtype = common(rows.dtype)
+        return Applied(found.shape, dtype, times, back)
+    if not isinstance(found, RowFunction):
+        functions.check_adjoint(host := found)
+        times = _on_host(lambda X: host.times(X.T).T, host.shape[0], dtype)
+        back = _on_host(lambda Y: host.adjoint_times(Y.T).T, host.shape[1], dtype)
+        return Applied(host.shape, dtype, times, back)
+    rows = found
     if not rows.traceable:
         return Generated(rows.shape, dtype, _on_host(A, rows.shape[1], dtype))
     if not jax.tree_util.all_leaves([A]):

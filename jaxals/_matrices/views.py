@@ -12,7 +12,7 @@ class Stacked(HostMatrix):
     def __init__(self, top: HostMatrix, root: float) -> None:
         self.top, self.root = top, root
         self.shape, self.dtype = (sum(top.shape), top.shape[1]), top.dtype
-        self.work, self.dense, self.resident = top.work, top.dense, top.resident
+        self.eps, self.work, self.dense, self.resident = top.eps, top.work, top.dense, top.resident
 
     def times(self, X: np.ndarray) -> np.ndarray:
         return np.concatenate([self.top.times(X), self.root * X])

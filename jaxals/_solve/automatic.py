@@ -6,18 +6,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxals._matrices.host import Array, Compressed, Entries, HostMatrix, Products, norms
+from jaxals._matrices.host import Array, Compressed, Entries, HostMatrix, norms
 from jaxals._matrices.views import stacked
 from jaxals._solve import choice, factor, small_ridge
 from jaxals._solve.choice import Maker
-from jaxals._solve.factored import GRADED, ROOM, tall_form
+from jaxals._solve.factored import ROOM, tall_form
+from jaxals._solve.krylov import LeastSquaresCG
 from jaxals._solve.refinement import EPS, Problem, Refined, Solver, Unsuited, refine
-from jaxals._solve.result import DEFAULT_RTOL, USEFUL, Answer, status_codes
+from jaxals._solve.result import USEFUL, Answer
 from jaxals._solve.samples import Samples
+from jaxals._solve.verdict import Tolerance
 from jaxals._tools import blas
 
-_FORMED_AT_ONCE = 256  # an operator of up to this order is written out before any step
+FORMED_AT_ONCE = 256  # an operator of up to this order is written out before any step
 _DOMINANT = 100  # a sqrt(ridge) of this many times |A| leaves CG only a few steps
+_ANY = 1e9  # an accuracy that every x has
 _TRUSTED = 1e6  # a weighted form of higher condition gets a second opinion
 
 
@@ -78,31 +81,26 @@ class _Solve:
         self.unit = 2 ** np.round(np.log2(np.clip(np.where(size > 0, size, 1), 1e-300, 1e300)))
         self.B, self.X0 = B / self.unit, X0 / self.unit
 
-        # Without a tolerance, `solve` aims at full accuracy, but accepts equations that agree only
-        # to a few digits.
-        rtol = options.rtol
-        rtol = (0 if options.least_squares else DEFAULT_RTOL) if rtol is None else rtol
-        self.accepted = np.full_like(size, options.atol) / self.unit
-        if rtol > 0:
-            reference = self._measured(0 * self.X0)[0]
-            if not reference.all():
-                reference = np.where(reference > 0, reference, self._measured(self.X0)[0])
-            self.accepted = np.maximum(self.accepted, rtol * reference)
+        self.tolerance = Tolerance(options.rtol, options.atol, options.least_squares, A.eps)
+        at_zero = at_start = np.zeros_like(size)
+        if options.rtol is not None or not options.least_squares:
+            at_zero = self._measured(0 * self.X0)[0]
+            at_start = at_zero if at_zero.all() else self._measured(self.X0)[0]
+        in_units = self.tolerance._replace(atol=options.atol / self.unit)
+        self.accepted = in_units.target(at_zero, at_start)
         self.problem = Problem(
             A=A,
             B=self.B,
             X0=self.X0,
             target=options.atol / self.unit if options.rtol is None else self.accepted,
-            accuracy=max(options.rtol or 0, USEFUL),
+            tolerance=self.tolerance,
             precision=self.precision,
-            least_squares=options.least_squares,
             generator=np.random.default_rng(options.seed),
             positive=options.positive,
             report=report,
         )
-        spare = 2000  # for the solvers that follow a Krylov method
         limit = options.max_steps
-        self.limit = choice.most_steps(A.shape) + spare if limit is None else limit
+        self.limit = 2 * choice.most_steps(A.shape) if limit is None else limit
         self.steps = np.zeros(len(size), int)
         self.used = np.zeros((len(size), len(choice.NAMES)), bool)
 
@@ -138,7 +136,7 @@ class _Solve:
         self.steps = self.steps + refined.steps
         self.used[:, choice.NAMES.index(solver.name)] |= refined.steps > 0
         nearest = solver.keeps_nearest or self._recovers(form.problem, solver, refined)
-        finished = nearest and bool(refined.finished.all())
+        finished = nearest and bool(refined.balanced.all())
         return self._answer(form, solver, refined, nearest), finished
 
     def _forms(self) -> Iterator[_Form]:
@@ -146,17 +144,17 @@ class _Solve:
         if not self.options.least_squares and choice.worth_sampling(A):
             yield _Form(self.problem, [Samples])
         if not (isinstance(A, Compressed) or isinstance(tall_form(A), Entries)):
-            if self.options.positive:
-                A = Products(A.times, A.times, A.shape, A.dtype)
             # Only products are at hand. Writing A out takes min(m, n) of them.
             fits = m * n <= ROOM // 2
-            if not fits or (min(m, n) > _FORMED_AT_ONCE and not A.dense):
+            if not fits or (min(m, n) > FORMED_AT_ONCE and not A.dense):
                 budget = min(m, n) // 2 if fits else choice.most_steps(A.shape)
-                yield from self._forms_of(A, lambda A, pos: choice.iterations(A, pos, budget))
+                yield from self._forms_of(
+                    A, lambda A, pos: choice.iterations(A, pos, budget, not fits)
+                )
             if not fits:
                 return
             A = Array(A.to_dense(), A.dtype)
-        yield from self._forms_of(A, choice.choose)
+        yield from self._forms_of(A, lambda A, pos: choice.choose(A, pos, len(self.unit)))
 
     def _forms_of(
         self, A: HostMatrix, choose: Callable[[HostMatrix, bool], Iterable[Maker]]
@@ -182,19 +180,20 @@ class _Solve:
         elif options.least_squares:
             yield form(A=A)
         elif options.positive or (isinstance(A, Compressed) and A.seems_positive()):
-            yield form(A=A, positive=True)
-        elif (weights := _row_weights(A)) is None:
+            sizes = A.diagonal() if isinstance(A, Entries) else A.row_norms
+            yield form(A=A, positive=True, graded=factor.spread(sizes) > factor.GRADED)
+        elif (weights := factor.row_weights(A)) is None:
             yield form(A=A)
         else:
             B = weights[:, None] * self.B
             yield form(A=A.weighted(weights), B=B, target=np.zeros(k))._replace(weighted=True)
-            yield form(A=A)._replace(second_opinion=True)
+            yield form(A=A, graded=True)._replace(second_opinion=True)
 
     def _recovers(self, problem: Problem, solver: Solver, refined: Refined) -> bool:
         """Whether the solver finds a random x from Ax, which shows that A has no null space."""
         if problem.ridged:
             return True
-        if not refined.finished.all():
+        if not refined.balanced.all():
             return False
         sizes = problem.A.column_norms[:, None]
         x = problem.generator.normal(size=sizes.shape) * (sizes > 0) / factor.positive(sizes)
@@ -221,20 +220,24 @@ class _Solve:
         lost = (top < limits.tiny / limits.eps) & exact.any(axis=0) & ~self.blank
         finite = np.isfinite(top) & np.isfinite(residual) & ~lost
 
-        met = (value <= self.accepted) | (refined.stable & (options.rtol is None))
-        # A solver that stopped early may be far from x although the residual is small.
-        settled = refined.finished | (refined.error <= form.problem.accuracy)
         error = np.maximum(refined.error, self.precision / 2)
-        known = solver.rank >= 0 or not np.isnan(solver.condition)
+        known = refined.balanced & (solver.rank >= 0 or not np.isnan(solver.condition))
         spent = (self.steps >= self.limit) | (refined.steps >= solver.budget)
         return Answer(
             X=X,
             steps=self.steps,
             residual=np.where(finite, residual * self.unit, np.inf),
             value=value * self.unit,
-            code=status_codes(np, met & settled, error, spent & ~refined.finished, finite),
+            code=self.tolerance.status(
+                met=value <= self.accepted,
+                stable=refined.stable,
+                balanced=refined.balanced,
+                error=error,
+                spent=spent & ~refined.balanced,
+                finite=finite,
+            ),
             condition=np.full(k, solver.condition),
-            error=error if known else np.full(k, np.nan),
+            error=np.where(known, error, np.nan),
             nearest=np.full(k, nearest),
             deficient=np.full(k, 0 <= solver.rank < min(m, n)),
             full_rank=np.full(k, solver.rank == min(m, n)),
@@ -242,6 +245,16 @@ class _Solve:
         )
 
     def _final(self, best: Answer) -> Answer:
+        undetermined = best.deficient & (best.error >= 1) & (self.options.rtol is not None)
+        if undetermined.any() and self.steps.max() < self.limit:
+            # The data do not fix x, so any that meets the tolerance will do. CGLS finds a short one.
+            problem = dataclasses.replace(
+                self.problem, tolerance=self.tolerance._replace(rtol=_ANY)
+            )
+            short, _ = self._attempt(_Form(problem, ()), LeastSquaresCG(problem, False, 1000, True))
+            met = undetermined & (short.value <= self.accepted * self.unit)
+            short = short._replace(code=0 * short.code, error=np.nan, deficient=best.deficient)
+            best = _where(met, short, best)
         best = best._replace(steps=self.steps, used=self.used)
         m, n = self.A.shape
         if not (self.options.ridge > 0 and m < n and self.X0.any()):
@@ -260,22 +273,6 @@ class _Solve:
             error=np.where(best.code == 0, best.error + error, np.nan),
         )
         return _where(kept, start, best)
-
-
-def _row_weights(A: HostMatrix) -> np.ndarray | None:
-    """Powers of two that bring the equations to one size, or None if they need none."""
-    if factor.spread(A.row_norms) <= GRADED:
-        return None
-    weights = 2 ** -np.round(np.log2(factor.positive(A.row_norms)))
-    weights /= weights.max() ** 0.5 * weights.min() ** 0.5
-    if A.shape[0] >= A.shape[1] and factor.spread(A.weighted(weights).column_norms) > GRADED:
-        # In a sparse matrix the rows may be uneven only because the columns are. The solvers scale
-        # the columns, so weights are needed only if the rows are still uneven after that.
-        probes = np.random.default_rng(0).normal(size=(A.shape[1], 8)).astype(A.dtype)
-        rows = norms(A.times(probes / factor.positive(A.column_norms)[:, None]).T)
-        if factor.spread(rows) <= GRADED:
-            return None
-    return weights
 
 
 def _better(old: Answer, new: Answer, second_opinion: bool) -> Answer:

@@ -1,7 +1,6 @@
 """Conjugate gradients on many columns at once, in NumPy or under a JAX trace."""
 
 from collections.abc import Callable
-from types import ModuleType
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -9,9 +8,9 @@ import numpy as np
 from jax import lax
 
 from jaxals._backend.meshes import varying
+from jaxals._solve.verdict import Array, namespace
 
 Vectors = TypeVar("Vectors", np.ndarray, jax.Array)
-Array = np.ndarray | jax.Array
 
 
 class Descent(NamedTuple):
@@ -41,11 +40,7 @@ def lengths(V: Array) -> Array:
 
 
 def _dots(U: Array, V: Array) -> Array:
-    return _namespace(U).vecdot(U, V, axis=0).real
-
-
-def _namespace(V: Array) -> ModuleType:
-    return np if isinstance(V, np.ndarray) else jax.numpy
+    return namespace(U).vecdot(U, V, axis=0).real
 
 
 def conjugate_gradients(
@@ -62,7 +57,7 @@ def conjugate_gradients(
     Both are from Hestenes and Stiefel (1952). A column stops when `done` says so, or when its
     direction has no positive curvature.
     """
-    xp = _namespace(B)
+    xp = namespace(B)
 
     def step(now: Descent) -> Descent:
         q = times(now.p)  # type: ignore[arg-type]
@@ -108,7 +103,7 @@ def progress(
 
     These are the tests of LSQR (Paige and Saunders, 1982), for an A of norm 1 or more.
     """
-    xp = _namespace(now.x)
+    xp = namespace(now.x)
     norm = xp.maximum(now.most**0.5 if normal else now.most, 1)
     x_size, r_size = lengths(start + now.x), lengths(now.r)
     stable, error = r_size <= eps * (norm * x_size + b_size), r_size / now.least

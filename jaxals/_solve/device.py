@@ -1,31 +1,28 @@
-"""A solve in JAX itself, for an operator under a trace, a sharded matrix and `jax.export`."""
+"""A solve in JAX itself: directly for a dense A, and by conjugate gradients for any other."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
-from jaxals._backend.callback import call_on_host
 from jaxals._backend.meshes import varying
 from jaxals._matrices import Dense, Matrix
 from jaxals._matrices.functions import LinearFunction
-from jaxals._solve import choice
-from jaxals._solve.conjugate import Array, Descent, conjugate_gradients, lengths, progress
-from jaxals._solve.factored import SKETCH_NONZEROS, Sketched, factor_of_sketch
+from jaxals._solve import choice, pseudo_inverse
+from jaxals._solve.conjugate import Descent, conjugate_gradients, lengths, progress
+from jaxals._solve.factored import SKETCH_NONZEROS, Sketched
 from jaxals._solve.krylov import LeastSquaresCG, PositiveCG
-from jaxals._solve.refinement import STABLE, rank_cutoff
 from jaxals._solve.request import Request
-from jaxals._solve.result import DEFAULT_RTOL, USEFUL, Answer, status_codes
-from jaxals._solve.tolerance import norms
+from jaxals._solve.result import Answer
+from jaxals._solve.scales import norms, unit_scale
+from jaxals._solve.verdict import STABLE, Array, Tolerance, term_sizes
 from jaxals._tools.entry import numpy_rules
 
 Map = Callable[[jax.Array], jax.Array]
 
 _ROUNDS = 4  # of refinement
-_PROBES = 4
 _SKETCH_HEIGHT = 8  # rows for each column
 
 
@@ -41,13 +38,17 @@ class View(NamedTuple):
         return (n, m) if self.adjoint else (m, n)
 
 
-class _Run(NamedTuple):
+class _Found(NamedTuple):
+    """What a solver returns. `sizes` are about the norms of the columns, and `rank` may be -1."""
+
     X: jax.Array
     steps: jax.Array
-    least: jax.Array
-    most: jax.Array
-    error: jax.Array
     stable: jax.Array
+    error: jax.Array
+    condition: jax.Array
+    sizes: jax.Array
+    weights: jax.Array | float = 1.0
+    rank: jax.Array | int = -1
 
 
 def solve(
@@ -57,62 +58,99 @@ def solve(
     request: Request,
     view: View | None,
     *,
-    factored: bool = False,
+    direct: bool = False,
 ) -> tuple[Answer, tuple[str, ...]]:
-    """Refines x by CG or CGLS. A dense A is preconditioned if far from square, or `factored`."""
-    B, X0 = varying((B, X0), A, request)
-    (m, n), ridged = A.shape, request.ridge is not None
+    """Solves, and names the solver. Unless `direct`, a dense A far from square is sketched."""
+    name = (PositiveCG if request.positive else LeastSquaresCG).name
+    if isinstance(A, Dense) and max(A.shape) > _SKETCH_HEIGHT * min(A.shape):
+        name = Sketched.name
+    name = pseudo_inverse.NAME if direct else name
+    # An operator is a new function each time, so a compiled program would never be used again.
+    answer = _compiled_answer if direct else _answer
+    return answer(A, *varying((B, X0), A, request), request, view, name), (name,)
+
+
+@numpy_rules()
+def _answer(
+    A: Matrix | LinearFunction,
+    B: jax.Array,
+    X0: jax.Array,
+    request: Request,
+    view: View | None,
+    name: str,
+) -> Answer:
+    (m, n), ridged, k = A.shape, request.ridge is not None, B.shape[1]
     shown = View(False, m < n) if view is None else view
     ridge = 0 if request.ridge is None or shown.stacked else request.ridge
     times, adjoint_times = _products(A, shown, request)
 
     def measured(X: jax.Array) -> tuple[jax.Array, jax.Array]:
         R = B - times(X)
-        return norms((adjoint_times(R) - ridge * X if request.least_squares else R).T), norms(R.T)
+        return norms(adjoint_times(R) - ridge * X if request.least_squares else R), norms(R)
 
-    rtol = request.rtol
-    rtol = (0 if request.least_squares else DEFAULT_RTOL) if rtol is None else rtol
-    reference = measured(0 * X0)[0]
-    reference = jnp.where(reference > 0, reference, measured(X0)[0])
-    target = jnp.maximum(rtol * reference, request.atol)
+    eps = float(jnp.finfo(B.dtype).eps)
+    tolerance = Tolerance(request.rtol, request.atol, request.least_squares, eps)
+    target = tolerance.target(measured(0 * X0)[0], measured(X0)[0])
+    limit = choice.most_steps(A.shape) if request.max_steps is None else request.max_steps
 
-    solved, start, right_sides = shown._replace(stacked=ridged), X0, B
+    start, sides = X0, B
     if ridged and not shown.stacked and shown.adjoint:
-        start = jnp.zeros((m + n, B.shape[1]), B.dtype)
+        start = jnp.pad(jnp.where(ridge == 0, X0, 0), ((0, m), (0, 0)))
     elif ridged and not shown.stacked:
-        right_sides = jnp.pad(B, ((0, min(m, n)), (0, 0)))
-    sketched = isinstance(A, Dense) and (factored or max(m, n) > _SKETCH_HEIGHT * min(m, n))
-    run, condition, backward, limit = _refined(
-        *_products(A, solved, request),
-        right_sides,
-        start,
-        0 * target if request.rtol is None or sketched else target,
-        request,
-        _preconditioner(A.array, request) if isinstance(A, Dense) and sketched else None,
+        sides = jnp.pad(B, ((0, min(m, n)), (0, 0)))
+    forward, back = _products(A, shown._replace(stacked=ridged), request)
+    if name == pseudo_inverse.NAME:
+        unit = jnp.eye(min(m, n), dtype=B.dtype)
+        M = back(unit).conj().T if shown.adjoint else forward(unit)
+        found = _direct(M, sides, start, tolerance, limit)
+    else:
+        sketch = _preconditioner(A.to_dense(), request) if name == Sketched.name else None  # type: ignore[union-attr]
+        bound = 0 * target if request.rtol is None or sketch else target
+        found = _iterated(
+            forward, back, sides, start, bound, tolerance, limit, request.positive, sketch
+        )
+
+    # With b = 0 and x on its way to 0, only the start gives the unknowns a size.
+    sizes, w = abs(found.X) + abs(start) * ~B.any(axis=0), found.weights
+    scale = unit_scale(abs(w * sides).max(axis=0))
+    balanced = tolerance.balanced(
+        lambda X: w * forward(X.astype(B.dtype)),
+        lambda Y: back((w * Y).astype(B.dtype)),
+        found.sizes,
+        scale * sizes,
+        scale * (w * sides),
+        scale * (w * (sides - forward(found.X))),
+        (found.rank < len(sides)) & (request.least_squares or not request.positive),
     )
-    X = run.X[: len(X0)]
+    X = found.X[: len(X0)]
     value, residual = measured(X)
-    met = value <= target
-    if request.rtol is None:
-        met |= run.stable & (backward <= STABLE * jnp.finfo(B.dtype).eps)
-    met &= run.stable | (run.error <= jnp.maximum(rtol, USEFUL))
-    finite = jnp.isfinite(X).all(axis=0) & jnp.isfinite(value)
-    answer = Answer(
+    finite = jnp.isfinite(X).all(axis=0) & jnp.isfinite(residual)
+    met = (value <= target) & (found.stable | (found.error <= tolerance.accuracy(jnp)))
+    full = min(len(sides), len(start))
+    code = tolerance.status(
+        met=(value <= target) if name == pseudo_inverse.NAME else met,
+        stable=found.stable,
+        balanced=balanced,
+        error=found.error,
+        spent=found.steps.max() >= limit,
+        finite=finite,
+    )
+    return Answer(
         X=jnp.where(finite, X, 0),
-        steps=run.steps,
+        steps=found.steps,
         residual=residual,
         value=value,
-        code=status_codes(jnp, met, run.error, run.steps.max() >= limit, finite),
-        condition=condition,
-        error=run.error,
+        code=code,
+        condition=jnp.broadcast_to(found.condition, k),
+        error=jnp.where(balanced, found.error, jnp.nan),
         nearest=jnp.ones_like(met),
-        deficient=jnp.zeros_like(met),
-        full_rank=jnp.zeros_like(met),
-        used=run.steps[:, None] > 0,
+        deficient=jnp.broadcast_to((found.rank >= 0) & (found.rank < full), k),
+        full_rank=jnp.broadcast_to(found.rank == full, k) & (not ridged),
+        used=found.steps[:, None] > 0,
     )
-    return answer, (
-        (Sketched if sketched else PositiveCG if request.positive else LeastSquaresCG).name,
-    )
+
+
+_compiled_answer = jax.jit(_answer, static_argnames=("view", "name"))
 
 
 def _products(A: Matrix | LinearFunction, view: View, request: Request) -> tuple[Map, Map]:
@@ -128,6 +166,46 @@ def _products(A: Matrix | LinearFunction, view: View, request: Request) -> tuple
     return pair[::-1] if view.adjoint else pair
 
 
+def _direct(
+    A: jax.Array, B: jax.Array, X0: jax.Array, tolerance: Tolerance, limit: int | jax.Array
+) -> _Found:
+    """Refines x by the pseudo-inverse, and estimates its error as Bjorck (1991) bounds it."""
+    inverse = pseudo_inverse.inverse_of(A, tolerance.least_squares, tolerance.rtol)
+    P, rows, columns, eps = inverse.P, inverse.rows, inverse.columns, tolerance.eps
+    A, B, Y0 = A / rows / columns.T, B / rows, X0 * columns
+    # Without a null space, a start is of use only if it is nearly right.
+    far = (inverse.rank == len(Y0)) & (abs(B - A @ Y0).max(axis=0) > abs(B).max(axis=0))
+
+    def terms(Y: jax.Array) -> jax.Array:
+        return abs(A) @ abs(Y) + abs(B)
+
+    def turn(done: int, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        Y, steps = carry
+        R = B - A @ Y
+        going = (abs(R) > eps * terms(Y)).any(axis=0) & (done < limit)
+        return jnp.where(going, Y + P @ R, Y), steps + going
+
+    first = jnp.where(far & (limit > 0), 0, Y0), jnp.zeros(B.shape[1], int)
+    Y, steps = lax.fori_loop(0, _ROUNDS, turn, varying(first))
+    R, rounding = B - A @ Y, eps * terms(Y)
+    size = jnp.maximum(abs(Y).max(axis=0) + terms(Y0 * ~B.any(axis=0)).max(axis=0), 1e-36)
+    excess = jnp.where(abs(R) > 4 * rounding, abs(R), 0) * (inverse.rank < len(B))
+    # A residual makes x more sensitive, by the square of the pseudo-inverse of the weighted A.
+    heights = rows * inverse.weights
+    pull = term_sizes(lambda V: P.conj().T @ V, eps * abs(A).T @ (heights**2 * excess))
+    moves = term_sizes(P.__matmul__, rounding + jnp.where(pull > 0, pull / heights / heights, 0))
+    error = (2 * moves + abs(P @ R)).max(axis=0) / jnp.maximum(abs(Y).max(axis=0), size / len(Y))
+    misfit = abs(R).max(axis=0) / size
+    # A singular value that was dropped may be real, and may be what fits the residual.
+    doubted = jnp.maximum(misfit - eps, 0) / jnp.maximum(inverse.doubt, eps)
+    error += jnp.where(inverse.doubt > 0, doubted if tolerance.rtol is None else jnp.nan, 0)
+    stable = (tolerance.least_squares & (steps > 0)) | (misfit <= STABLE * eps)
+    sizes = columns * jnp.maximum((heights * abs(A)).max(axis=0), 1e-36)[:, None]
+    return _Found(
+        Y / columns, steps, stable, error, inverse.condition, sizes, inverse.weights, inverse.rank
+    )
+
+
 def _preconditioner(array: jax.Array, request: Request) -> tuple[jax.Array, jax.Array]:
     """The P of `Sketched` and its condition number. Each device sketches its own rows."""
     T = array if array.shape[0] >= array.shape[1] else array.conj().T
@@ -139,53 +217,40 @@ def _preconditioner(array: jax.Array, request: Request) -> tuple[jax.Array, jax.
         sums = jax.ops.segment_sum(T, draws, 2 * height)
         return (sums[:height] - sums[height:]) / SKETCH_NONZEROS**0.5
 
-    sketch = T
-    if m > _SKETCH_HEIGHT * n:
-        sketch = lax.map(block, jax.random.split(key, SKETCH_NONZEROS)).reshape(-1, n)
+    sketch = lax.map(block, jax.random.split(key, SKETCH_NONZEROS)).reshape(-1, n)
     if request.ridge is not None:
         sketch = jnp.concatenate([sketch, (request.ridge**0.5 * jnp.eye(n)).astype(T.dtype)])
-    cutoff = rank_cutoff(float(jnp.finfo(T.dtype).eps), m)
-
-    def factorise(sketch: np.ndarray) -> tuple[np.ndarray | float, float]:
-        if not np.isfinite(sketch).all():
-            return np.nan, np.nan
-        with np.errstate(all="ignore"):
-            found = factor_of_sketch(sketch.astype(np.result_type(sketch, float)), cutoff)
-        return np.pad(found.P, ((0, 0), (0, n - found.P.shape[1]))), found.condition
-
-    shapes = jax.ShapeDtypeStruct((n, n), T.dtype), jax.ShapeDtypeStruct((), T.real.dtype)
-    return call_on_host(factorise, shapes, sketch, exported=lambda S: _inverse_root(S, cutoff))
+    found = pseudo_inverse.inverse_of(sketch, True, None, m)
+    # Any P with PP' = (SA)^+ (SA)^+' will do. This one is square.
+    root = jnp.linalg.qr((found.P / found.rows.T).conj().T, mode="r").conj().T
+    return root / found.columns, found.condition
 
 
-@numpy_rules()
-def _inverse_root(sketch: jax.Array, cutoff: float) -> tuple[jax.Array, jax.Array]:
-    """P and its condition number from an SVD, with the columns scaled to one length."""
-    sizes = norms(sketch.T)
-    scales = jnp.where(sizes > 0, sizes, 1)[:, None]
-    _, values, rows = jnp.linalg.svd(sketch / scales.T, full_matrices=False)
-    kept = values > cutoff * values[0]
-    inverse = jnp.where(kept, 1 / jnp.where(kept, values, 1), 0)
-    P = rows.conj().T * inverse / scales
-    # Scaling takes P out of the row space of a deficient matrix, and x away from the nearest.
-    basis = jnp.linalg.qr(rows.conj().T * scales)[0] * kept
-    return jnp.where(kept.all(), P, basis @ (basis.conj().T @ P)), values[0] * inverse.max()
+class _Run(NamedTuple):
+    X: jax.Array
+    steps: jax.Array
+    least: jax.Array
+    most: jax.Array
+    error: jax.Array
+    stable: jax.Array
 
 
-def _refined(
+def _iterated(
     times: Map,
     adjoint_times: Map,
     B: jax.Array,
     X0: jax.Array,
     target: jax.Array,
-    request: Request,
+    tolerance: Tolerance,
+    limit: int | jax.Array,
+    positive: bool,
     preconditioner: tuple[jax.Array, jax.Array] | None,
-) -> tuple[_Run, jax.Array, jax.Array, int | jax.Array]:
-    """The run, with the condition number, the backward error and the limit on its steps."""
-    (m, k), n, eps = B.shape, len(X0), float(jnp.finfo(B.dtype).eps)
-    probes = jax.random.normal(jax.random.key(0), (m, _PROBES), B.dtype)
-    sizes = norms(adjoint_times(probes))[:, None] / _PROBES**0.5
+) -> _Found:
+    """Refines x by CG or CGLS."""
+    m, n, eps, accuracy = len(B), len(X0), tolerance.eps, tolerance.accuracy(jnp)
+    sizes = term_sizes(adjoint_times, varying(jnp.ones((m, 1), B.dtype), B))
     scale = jnp.where(sizes.max() > 0, sizes.max(), 1)
-    normal = not request.positive and preconditioner is None
+    normal = not positive and preconditioner is None
     # CG solves inward(A outward(y)) = inward(r), and x changes by outward(y).
     sides: tuple[Map, Map] = (lambda R: R, lambda Y: Y / scale)
     floor: float | jax.Array = 0.0
@@ -196,18 +261,15 @@ def _refined(
         sides = sides if m >= n else (lambda R: P.conj().T @ R, lambda Y: adjoint_times(P @ Y))
     inward, outward = sides
 
-    limit = choice.most_steps((m, n)) if request.max_steps is None else request.max_steps
-    accuracy = jnp.maximum(0 if request.rtol is None else request.rtol, USEFUL)
-
     def size_of(X: jax.Array) -> jax.Array:
-        return norms((sizes * X).T) + norms(B.T)
+        return norms(sizes * X) + norms(B)
 
     def turn(_: int, run: _Run) -> _Run:
         R = inward(B - times(run.X))
-        unit = norms(R.T)
+        unit = norms(R)
         unit = jnp.where(unit > 0, unit, 1)
-        size = (size_of(run.X) if m >= n or preconditioner is None else norms(run.X.T)) / unit
-        bound = 0.5 * target / unit / (scale if request.least_squares else 1)
+        size = (size_of(run.X) if m >= n or preconditioner is None else norms(run.X)) / unit
+        bound = 0.5 * target / unit / (scale if tolerance.least_squares else 1)
 
         def judged(now: Descent) -> tuple[Array, Array]:
             known = now._replace(least=jnp.minimum(now.least, run.least))
@@ -216,7 +278,7 @@ def _refined(
 
         def done(now: Descent) -> Array:
             stable, error = judged(now)
-            value = lengths(now.s if request.least_squares else now.r)
+            value = lengths(now.s if tolerance.least_squares else now.r)
             return stable | ((value <= bound) & (error <= 0.5 * accuracy))
 
         found = conjugate_gradients(
@@ -233,22 +295,24 @@ def _refined(
             steps=run.steps + found.steps,
             least=jnp.minimum(run.least, found.least),
             most=jnp.maximum(run.most, found.most),
-            error=jnp.where(moved, error, run.error),
+            error=jnp.where(moved, jnp.where(found.steps > 0, error, 0), run.error),
             stable=jnp.where(moved, stable, run.stable),
         )
 
-    zero = 0 * norms(B.T)
+    zero = 0 * norms(B)
     first = _Run(X0, zero.astype(int), zero + jnp.inf, zero, zero + jnp.nan, zero > 0)
     run = lax.fori_loop(0, _ROUNDS, turn, first)
 
     R = B - times(run.X)
-    residual, size = norms(R.T), jnp.maximum(size_of(run.X), jnp.finfo(B.dtype).tiny)
-    gradient = norms((adjoint_times(R) / jnp.where(sizes > 0, sizes, 1)).T) / n**0.5
-    condition = jnp.where(run.most > 0, (run.most / run.least) ** (0.5 if normal else 1), jnp.nan)
-    condition = condition if preconditioner is None else jnp.full(k, preconditioner[1])
+    residual, size = norms(R), jnp.maximum(size_of(run.X), jnp.finfo(B.dtype).tiny)
+    gradient = norms(adjoint_times(R) / jnp.where(sizes > 0, sizes, 1)) / n**0.5
+    condition = jnp.where(run.most > 0, (run.most / run.least) ** (0.5 if normal else 1), 1)
+    condition = condition if preconditioner is None else preconditioner[1]
     excess = jnp.maximum(residual / size - STABLE * eps, 0) * (m > n)
-    rounding = jnp.nan_to_num(eps / 2 * condition * (1 + condition * excess))
+    rounding = eps / 2 * condition * (1 + condition * excess)
     # The last term is the error along small columns, which unscaled CG is slow to reduce.
-    run = run._replace(error=run.error + rounding + gradient / size)
-    backward = (gradient if request.least_squares else residual) / size
-    return run, condition, backward, limit
+    error = run.error + rounding + gradient / size
+    stable = run.stable & (
+        (gradient if tolerance.least_squares else residual) <= STABLE * eps * size
+    )
+    return _Found(run.X, run.steps, stable, error, condition, jnp.where(sizes > 0, sizes, scale))

@@ -11,13 +11,12 @@ import numpy as np
 from jax import lax
 
 from jaxals._backend.derivatives import partial_jvp, with_jvp
-from jaxals._matrices import Matrix
-from jaxals._matrices.host import norms
-from jaxals._solve import automatic, choice, implicit, inputs, manual, traced
+from jaxals._matrices import Matrix, host
+from jaxals._solve import automatic, choice, implicit, inputs, manual, scales, traced
 from jaxals._solve.inputs import OnHost, Operand, is_hidden
-from jaxals._solve.refinement import ratio
 from jaxals._solve.request import Request
 from jaxals._solve.result import MISLEADING, Answer, Solution, Status
+from jaxals._solve.verdict import namespace
 from jaxals._tools import blas
 from jaxals._tools.entry import numpy_rules
 from jaxals._tools.progress import Progress, reporter
@@ -31,7 +30,7 @@ _AUDITED_FLOPS = 2e9  # a check of up to this cost is quicker than compiling the
 def drive(A: Any, b: Any, x0: Any, request: Request, progress: Progress) -> Solution:
     """Solves. Where every value can be seen, the automatic choice runs no JAX operation."""
     hidden = is_hidden((A, b, x0, request))
-    A, B, X0, single = inputs.gather(A, b, x0, automatic=request.automatic, traced=hidden)
+    A, B, X0, single = inputs.gather(A, b, x0, request, traced=hidden)
     if request.positive:
         inputs.check_positive(A, B.dtype)
     hidden = hidden or is_hidden(A)
@@ -93,27 +92,39 @@ def _answer(
         return traced.solve(A, B, X0, request)
     assert isinstance(A, Matrix)
     answer, name, constrained = manual.solve(A, B, X0, request, report)
-    if not (constrained or is_hidden(answer)):
+    if not constrained and max(A.shape) * min(A.shape) ** 2 <= _AUDITED_FLOPS:
         answer = _audited(A, B, answer, request)
     return answer, (name,)
 
 
 def _audited(A: Matrix, B: jax.Array, answer: Answer, request: Request) -> Answer:
     """A given method sees only its residual. If it is cheap, a factorisation finds its error."""
-    X = np.asarray(answer.X)
-    if max(A.shape) * min(A.shape) ** 2 > _AUDITED_FLOPS or not np.isfinite(X).all():
-        return answer
-    plain = request.replace(rtol=None, atol=0.0, max_steps=None, positive=False, least_squares=True)
-    options = traced.options_of(traced.with_plain_key(plain), B.dtype)
-    exact = automatic.solve(inputs.on_host(A), np.asarray(B), X, options)
+    plain = request.replace(
+        rtol=None,
+        atol=0.0,
+        max_steps=None,
+        method=None,
+        sketch=None,
+        positive=False,
+        least_squares=True,
+    )
+    X, norms = answer.X, scales.norms
+    if is_hidden(answer):
+        exact, _ = traced.solve(A, B, X, plain)
+    else:
+        X, B, norms = np.asarray(X), np.asarray(B), host.norms
+        exact = traced.called(None, A, B, X, traced.with_plain_key(plain))
+    xp = namespace(X)
     with np.errstate(all="ignore"):
-        error = ratio(norms(X - exact.X), norms(exact.X))
-    error = np.where((exact.code == 0) & np.asarray(B).any(axis=0), error, np.nan)
+        distance = norms(X - exact.X)
+        error = xp.where(distance == 0, 0, distance / norms(exact.X))
+    error = xp.where((exact.code == 0) & (B.any(axis=0) | (error == 0)), error, np.nan)
     # A tolerance of the user's own may be loose on purpose.
     useless = (error > MISLEADING) & (request.rtol is None) & (request.atol == 0)
     code = jnp.where(useless & (answer.code == 0), _MISLED, answer.code)
-    found = (jnp.asarray(field, B.real.dtype) for field in (exact.condition, error))
-    return answer._replace(code=code, **dict(zip(("condition", "error"), found, strict=True)))
+    condition = xp.broadcast_to(exact.condition, error.shape)
+    condition, error = (jnp.asarray(field, B.real.dtype) for field in (condition, error))
+    return answer._replace(code=code, condition=condition, error=error)
 
 
 @numpy_rules()

@@ -11,22 +11,28 @@ from jaxals._matrices.host import Compressed, norms
 from jaxals._solve import factor
 from jaxals._solve.factor import Map
 from jaxals._solve.refinement import Estimate, Iterate, Problem, Solver, Unsuited, ratio
+from jaxals._solve.verdict import term_sizes
 from jaxals._tools import blas
 
 _THREADED_ORDER = 12_000  # SciPy 1.17's threaded Cholesky crashes at order 20,000 with AVX-512
+_NORMWISE = 1e8  # a condition number above this may be due to the scaling alone
 
 
 class Elimination(Solver):
     """LAPACK's Cholesky or LU factorisation, or SuperLU's, of the scaled A."""
 
     name = "a direct Cholesky or LU factorisation"
+    _normwise = True
 
     def __init__(self, problem: Problem) -> None:
         A, n = problem.A, problem.A.shape[0]
-        columns, rows = factor.positive(A.column_norms), np.ones(n)
         M = A.matrix if isinstance(A, Compressed) else A.to_dense()
         if problem.positive:
             columns = rows = np.sqrt(factor.positive(M.diagonal().real))
+        elif (weights := factor.row_weights(A)) is None:
+            columns, rows = factor.positive(A.column_norms), np.ones(n)
+        else:
+            columns, rows = factor.positive(A.weighted(weights).column_norms), 1 / weights
         # Scaling by powers of two adds no rounding error.
         self.rows, self.columns = (2 ** np.round(np.log2(s))[:, None] for s in (rows, columns))
         M = M * (1 / self.columns.T)
@@ -35,9 +41,28 @@ class Elimination(Solver):
         factorise = _sparse if isinstance(A, Compressed) else _cholesky if problem.positive else _lu
         self._solve, adjoint_solve = factorise(M, problem.positive)
         self.condition = self.norm * factor.largest_gain(self._solve, adjoint_solve, n)
-        if not self.condition * problem.cutoff < 1:
-            raise Unsuited
-        self.rank = n
+        self.A, self.rank = A, n
+        if not self.condition < min(_NORMWISE, 1 / problem.cutoff):
+            # The spectral radius of |A^-1| |A| is the condition number under the best scaling
+            # (Bauer, 1963). Only if that is huge too can rounding its entries make A singular.
+            v = 1 / self.columns
+            for _ in range(3):
+                v = self._response(term_sizes(A.times, v / norms(v * self.columns)))
+            radius = float(norms(v * self.columns)[0])
+            if not min(self.condition, 4 * radius) * problem.cutoff < 1:
+                raise Unsuited
+            self._normwise, self.condition = False, min(self.condition, n * radius)
+
+    def _response(self, changes: np.ndarray) -> np.ndarray:
+        """How far each unknown moves when the equations change by these amounts."""
+        return term_sizes(self._solve, changes / self.rows) / self.columns
+
+    def rounding_error(self, at: Iterate, estimate: Estimate, eps: float) -> np.ndarray:
+        if self._normwise:
+            return super().rounding_error(at, estimate, eps)
+        moves = self._response(eps * (term_sizes(self.A.times, abs(at.X)) + abs(at.B)))
+        scaled = ratio(norms(self.columns * moves), norms(self.columns * at.X))
+        return 4 * np.maximum(scaled, ratio(norms(moves), norms(at.X)))
 
     def estimate(self, at: Iterate) -> Estimate:
         R = at.R / self.rows

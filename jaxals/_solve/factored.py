@@ -12,12 +12,11 @@ from jaxals._matrices.host import Entries, HostMatrix, norms
 from jaxals._matrices.views import Stacked
 from jaxals._solve import factor
 from jaxals._solve.conjugate import conjugate_gradients, lengths
-from jaxals._solve.factor import Factor, adjoint_times
+from jaxals._solve.factor import GRADED, Factor, adjoint_times
 from jaxals._solve.refinement import EPS, Estimate, Iterate, Problem, Solver, Unsuited, ratio
 
 ROOM = 2**27  # the entries that a factorisation may take, unless A itself takes as many
 FLOPS = 4e10  # in a second of `HostMatrix.work`
-GRADED = 1e3  # rows whose norms differ by more than this factor are in different units
 SKETCH_NONZEROS = 4  # in each column of S
 GRAM_CONDITION = 1e7  # beyond this, rounding in A'A hides the smallest singular values
 _INNER_STEPS = 200
@@ -59,14 +58,6 @@ class Factored(Solver):
         null = self.factor.null
         return null.removed_from(X0) if null and self.tall and self.problem.ridged else X0
 
-    @property
-    def _small_rows_count(self) -> bool:
-        """Whether the size of a row of T is only a unit, with no bearing on the rank.
-
-        Not so where a residual can remain: its rounding in the large rows swamps the small ones.
-        """
-        return not self.tall or self.T.shape[0] == self.T.shape[1]
-
     @abc.abstractmethod
     def _factor(self) -> Factor:
         """Factors T."""
@@ -107,6 +98,11 @@ class Orthogonal(Factored):
     name = "a direct QR factorisation"
     _times: factor.Map
     _adjoint_times: factor.Map
+    _graded_condition = 0.0
+
+    @property
+    def fit_condition(self) -> float:
+        return max(self.condition, self._graded_condition * self.tall)
 
     def _factor(self) -> Factor:
         sizes, cutoff = self.T.column_norms, self.problem.cutoff
@@ -120,10 +116,11 @@ class Orthogonal(Factored):
         basis, R, order = factor.graded_qr(M)
         self._times, self._adjoint_times = basis.__matmul__, lambda B: adjoint_times(basis, B)
         found = factor.spectrum_of(R, cutoff)
-        if self._small_rows_count:
-            even = data.to_dense() / factor.positive(data.row_norms)[:, None]
-            other = factor.spectrum_of(even / factor.positive(norms(even)), cutoff)
-            found = max(found, other, key=lambda spectrum: (spectrum.rank, -spectrum.condition))
+        # The size of a row has no bearing on the rank.
+        even = data.to_dense() / factor.positive(data.row_norms)[:, None]
+        other = factor.spectrum_of(even / factor.positive(norms(even)), cutoff)
+        found = max(found, other, key=lambda spectrum: (spectrum.rank, -spectrum.condition))
+        self._graded_condition = float(abs(R[0, 0] / R[found.rank - 1, found.rank - 1]))
         return factor.truncated(R[:, np.argsort(order)], sizes, cutoff, found)
 
     def _projected(self, at: Iterate) -> np.ndarray:
@@ -228,17 +225,11 @@ class Sketched(Preconditioned):
         if not np.isfinite(norms(sketch)).all():
             _ = self.T.column_norms  # raises if A itself is not finite
             raise Unsuited
-        found = factor_of_sketch(sketch, self.problem.cutoff)
+        sizes = norms(sketch)
+        sketch /= factor.positive(sizes)
+        found = factor.rank_revealing(factor.Householder(sketch).R, sizes, self.problem.cutoff)
         # A sketch adds small rows to large ones, and rounding then loses them. QR does not.
         doubtful = found.null is not None or found.condition > GRAM_CONDITION**2
-        replaceable = doubtful and self._small_rows_count and fits(self.T)
-        if replaceable and factor.spread(self.bare.row_norms) > GRADED**2:
+        if doubtful and fits(self.T) and factor.spread(self.bare.row_norms) > GRADED**2:
             raise Unsuited
         return found
-
-
-def factor_of_sketch(sketch: np.ndarray, cutoff: float) -> Factor:
-    """The factor of T, from ST, which is overwritten."""
-    sizes = norms(sketch)
-    sketch /= factor.positive(sizes)
-    return factor.rank_revealing(factor.Householder(sketch).R, sizes, cutoff)

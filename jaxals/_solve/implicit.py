@@ -56,8 +56,12 @@ def attach(
     X, (m, n), inverse = answer.X, A.shape, _Inverse(A, request, answer.full_rank)
     _warn_where(_inaccurate(answer), _UNCONVERGED)
     if request.positive:
-        rest = _change(B - A @ X)
-        return X + _hermitian_solve(A.__matmul__, rest, inverse.positive)
+        # Only the part of x0 in the null space of A moves x. The Newton step cancels the rest.
+        X0 = 0 * X if X0 is None else X0
+        if A_moves:
+            X0 = X0 + A @ inverse.positive(lax.stop_gradient(X - X0) * ~answer.full_rank)
+        X = X + _change(X0) * ~answer.full_rank
+        return X + _hermitian_solve(A.__matmul__, _change(B - A @ X), inverse.positive)
 
     ridge = varying(jnp.asarray(0 if request.ridge is None else request.ridge, B.dtype), B)
     bare = lax.stop_gradient(ridge) == 0
@@ -87,7 +91,6 @@ def attach(
         if A_moves:
             wanted = jnp.where(bare & ~answer.full_rank, X - X0, 0)
             X0 = X0 + A.adjoint_times(inverse.solve(lax.stop_gradient(wanted), View(False, True)))
-        # Only the part of x0 in the null space of A moves x. The Newton step cancels the rest.
         X = X + _change(X0)
         return X + newton(B, 0 * X, R, X)[1]
     if A_moves and request.least_squares:
@@ -132,8 +135,8 @@ class _Inverse:
         return u - explained + shortest, fitted - twice
 
     def positive(self, V: jax.Array) -> jax.Array:
-        """A^-1 V."""
-        return self.solve(V, None, positive=True, least_squares=False)
+        """The pseudo-inverse of a semidefinite A, times V."""
+        return self.solve(V, None, positive=True)
 
     def solve(self, V: jax.Array, view: View | None, **changes: bool) -> jax.Array:
         """The least-squares solution for a view of A, with the ridge unless the view holds it."""

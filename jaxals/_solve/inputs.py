@@ -9,10 +9,13 @@ import numpy as np
 import scipy.sparse
 
 from jaxals import _matrices
-from jaxals._backend.tracing import is_traced
+from jaxals._backend.tracing import is_traced, is_transforming
 from jaxals._matrices import Matrix, functions
 from jaxals._matrices.functions import LinearFunction, RowFunction
 from jaxals._matrices.host import COPY_ENTRIES, Array, Compressed, Entries, HostMatrix, double
+from jaxals._solve.automatic import FORMED_AT_ONCE
+from jaxals._solve.factored import ROOM
+from jaxals._solve.request import Request
 from jaxals._tools import checks
 from jaxals._tools.pytree import PyTree, static
 
@@ -25,6 +28,7 @@ class OnHost(PyTree):
 
     matrix: HostMatrix = static()
     in_jax: Callable[[], Matrix] = static()
+    stored: bool = static(default=True)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -50,22 +54,22 @@ def is_hidden(tree: Any) -> bool:
     return is_traced(tree) or not all(array.is_fully_addressable for array in arrays)
 
 
-def gather(A: Any, b: Any, x0: Any, *, automatic: bool, traced: bool) -> Inputs:
+def gather(A: Any, b: Any, x0: Any, request: Request, *, traced: bool) -> Inputs:
     """Checks the data. For the automatic choice, A stays on the host unless it is traced."""
     A, b = checks.unframed(A, b)
     b = checks.numbers("b", b) if not isinstance(b, list | tuple) else b
     shape = checks.numbers("b", b).shape
     if len(shape) not in (1, 2) or 0 in shape:
         raise ValueError(f"b must be a vector, or a matrix of right-hand sides, got shape {shape}")
-    if isinstance(A, LinearFunction) or callable(A):
-        if not automatic:
+    if functions.is_function(A):
+        if not request.automatic:
             raise TypeError(
                 "method and sketch need a stored A, not an operator or a function that returns rows"
             )
-        operand, dtype = _unstored(A, b, shape[0], traced)
+        operand, dtype = _unstored(A, b, shape[0], request.positive, traced)
     else:
         dtype = _matrices.common_dtype(A=A, b=b)
-        on_host = automatic and not is_hidden(A)
+        on_host = request.automatic and not is_hidden(A)
         operand = _stored(A, dtype, traced) if on_host else _matrices.as_matrix(A, dtype)
     m, n = operand.shape
     if shape[0] != m:
@@ -117,25 +121,28 @@ def _rounded(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return values
 
 
-def _unstored(A: Any, b: Any, m: int, traced: bool) -> tuple[Operand, np.dtype]:
-    def common(dtype: Any) -> np.dtype:
-        return _matrices.common_dtype(A=np.zeros((), dtype), b=b)
-
-    if isinstance(A, LinearFunction):
-        dtype = common(functions.result_type(A, common(A.dtype or bool)))
-        if traced or is_traced(functions.hoisted(A, dtype)) or is_traced(jnp.zeros(())):
-            return functions.traced_operator(A, dtype), dtype
-        host = functions.host_operator(A, dtype)
-    elif hasattr(A, "matvec"):
-        dtype = common(A.dtype)
-        host = functions.scipy_operator(A, dtype)
-    else:
-        rows = RowFunction(A, m)
-        dtype = common(rows.dtype)
-        if rows.traceable and (traced or rows.traced):
-            return rows.in_jax(dtype), dtype
-        host = rows.on_host(dtype)
-    return OnHost(host, _refuse_derivative), dtype
+def _unstored(A: Any, b: Any, m: int, positive: bool, traced: bool) -> tuple[Operand, np.dtype]:
+    found, dtype = functions.classified(
+        A, m, lambda dtype: _matrices.common_dtype(A=np.zeros((), dtype), b=b)
+    )
+    if isinstance(found, RowFunction):
+        if found.traceable and (traced or found.traced):
+            return found.in_jax(dtype), dtype
+        return OnHost(found.on_host(dtype), _refuse_derivative, stored=False), dtype
+    if isinstance(found, LinearFunction):
+        if traced or is_transforming():
+            return functions.traced_operator(found, dtype), dtype
+        found = functions.host_operator(found, dtype)
+    (m, n), host = found.shape, found.self_adjoint() if positive else found
+    if n <= FORMED_AT_ONCE and m * n <= ROOM // 2:
+        return OnHost(
+            Array(found.by_columns(), found.dtype), _refuse_derivative, stored=False
+        ), dtype
+    if not positive:
+        functions.check_adjoint(host)
+    elif m == n:
+        functions.check_adjoint(host, "it is not symmetric (Hermitian), as assume_a='pos' says")
+    return OnHost(host, _refuse_derivative, stored=False), dtype
 
 
 def _refuse_derivative() -> Matrix:

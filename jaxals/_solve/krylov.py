@@ -4,10 +4,11 @@ import numpy as np
 
 from jaxals._matrices.host import Entries, norms
 from jaxals._solve import factor
-from jaxals._solve.conjugate import Array, Descent, conjugate_gradients, lengths, progress
+from jaxals._solve.conjugate import Descent, conjugate_gradients, lengths, progress
 from jaxals._solve.factor import Map
 from jaxals._solve.pivoted_cholesky import preconditioner
 from jaxals._solve.refinement import EPS, Estimate, Iterate, Problem, Solver, Unsuited, ratio
+from jaxals._solve.verdict import Array
 
 _UNEVEN = 100  # columns whose sizes differ by more than this factor are worth scaling
 
@@ -21,8 +22,9 @@ class Krylov(Solver):
 
     normal: bool
 
-    def __init__(self, problem: Problem, sizes: np.ndarray, scaled: bool, budget: int) -> None:
+    def __init__(self, problem: Problem, sizes: np.ndarray, scaled: bool, budget: int, early: bool) -> None:
         self.problem, self.budget, self.keeps_nearest = problem, budget, not scaled
+        self.stops_early = early
         self.sizes = factor.positive(sizes)[:, None]
         if scaled and factor.spread(sizes if self.normal else sizes**2) <= _UNEVEN:
             raise Unsuited
@@ -37,19 +39,22 @@ class Krylov(Solver):
         problem, A, rows, columns = self.problem, self.problem.A, self.rows, self.columns
         unit = factor.positive(norms(at.R / rows))
         start, b_size = at.X * columns / unit, norms(at.B / rows) / unit
-        by_gradient = problem.least_squares and self.normal
+        eps, accuracy = problem.tolerance.eps, problem.tolerance.accuracy(np)
+        by_gradient = problem.tolerance.least_squares and self.normal
         # The target is in the user's units, so a run with scaled columns goes on to full accuracy.
         bound = self.keeps_nearest * target / unit / (columns if by_gradient else rows).max()
 
         def done(now: Descent) -> Array:
             known = now._replace(least=np.minimum(now.least, self.least))
             stable, error = progress(
-                known, start, b_size, self.aim / (2 if self.normal else 4), self.normal
+                known, start, b_size, eps * self.aim / (2 if self.normal else 4), self.normal
             )
             value = lengths(now.s if by_gradient else now.r)
             problem.report(float((value / np.maximum(b_size, 1)).max()))
             self.exhausted = bool(stable.all())
-            return stable | ((value <= 0.9 * bound) & (error <= 0.5 * problem.accuracy))
+            # A direction with no curvature but rounding is in the null space, where CG diverges.
+            lost = now.least < (0 if self.normal else 16 * EPS) * now.most
+            return stable | lost | ((value <= 0.9 * bound) & (error <= 0.5 * accuracy))
 
         inward, outward = 1 / columns, 1 / rows
         found = conjugate_gradients(
@@ -75,8 +80,8 @@ class LeastSquaresCG(Krylov):
     name = "CGLS"
     normal = uses_gradient = True
 
-    def __init__(self, problem: Problem, scaled: bool, budget: int) -> None:
-        super().__init__(problem, problem.A.column_norms, scaled, budget)
+    def __init__(self, problem: Problem, scaled: bool, budget: int, early: bool) -> None:
+        super().__init__(problem, problem.A.column_norms, scaled, budget, early)
 
     def estimate(self, at: Iterate) -> Estimate:
         norm, residual, gradient = self.most**0.5, norms(at.R), norms(at.G / self.sizes)
@@ -97,23 +102,20 @@ class PositiveCG(Krylov):
     name = "CG"
     normal = False
     # If A is singular after all, steps on a residual of mere rounding run off in its null space.
-    aim = 16 * EPS
+    aim = 16
 
-    def __init__(self, problem: Problem, scaled: bool, budget: int) -> None:
+    def __init__(self, problem: Problem, scaled: bool, budget: int, early: bool) -> None:
         A = problem.A
         diagonal = A.diagonal() if isinstance(A, Entries) else A.row_norms
         if not ((diagonal > 0) & (diagonal < np.inf)).all():
             raise Unsuited
-        super().__init__(problem, np.sqrt(diagonal), scaled, budget)
+        super().__init__(problem, np.sqrt(diagonal), scaled, budget, early)
 
     def estimate(self, at: Iterate) -> Estimate:
         size = self.most * norms(self.sizes * at.X) + norms(at.B / self.sizes)
         seen = norms(at.R / self.rows) / self.least
         error = ratio(seen, norms(self.columns * at.X))
-        # Each equation in its own units: a few huge ones must not hide the rest.
-        own = ratio(norms(at.R / self.sizes**2), norms(at.X) + norms(at.B / self.sizes**2))
         distance = norms(at.R / self.sizes)
-        error = np.maximum(error, own / self.most)
         return Estimate(distance, size, error, np.zeros_like(size), at.X[:0])
 
 
@@ -122,8 +124,8 @@ class KernelCG(PositiveCG):
 
     name = "CG preconditioned by randomly pivoted Cholesky"
 
-    def __init__(self, problem: Problem, scaled: bool, budget: int) -> None:
-        super().__init__(problem, scaled, budget)
+    def __init__(self, problem: Problem, scaled: bool, budget: int, early: bool) -> None:
+        super().__init__(problem, scaled, budget, early)
         A, units = problem.A, np.broadcast_to(self.columns, self.sizes.shape)[:, 0]
         assert isinstance(A, Entries)
         self.precondition, self.most = preconditioner(

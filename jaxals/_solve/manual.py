@@ -15,9 +15,8 @@ from jaxals._matrices import Matrix
 from jaxals._run import Loop, check_run, code_of, driver, loop_for, started
 from jaxals._solve import stalls
 from jaxals._solve.request import Request
-from jaxals._solve.result import DEFAULT_RTOL, Answer
-from jaxals._solve.stalls import Verdict
-from jaxals._solve.tolerance import Tolerance, with_target
+from jaxals._solve.result import Answer
+from jaxals._solve.stalls import Equations, Watch
 from jaxals.methods import sp
 from jaxals.methods._method import Method
 from jaxals.methods._state import State
@@ -77,38 +76,36 @@ def solve(
     """Runs the method for each column of B in turn. Tells what ran, and if x was constrained."""
     ridge = jnp.asarray(0 if request.ridge is None else request.ridge, A.dtype)
     key = jax.random.key(0) if request.key is None else request.key
-    rtol = DEFAULT_RTOL if request.rtol is None else request.rtol
-    verdicts = []
+    watches = []
     for column, b in enumerate(B.T):
         method, system = varying(_choice(A, b, request), X0, request)
         start = state = started(method, system, key, x0=None if X0 is None else X0[:, column])
         if _regularises(method) and request.least_squares:
             state = method.init(system, key)  # from x0, the ridge would pull x towards x0
-        own = Tolerance(A, b[None], ridge if request.least_squares else None, b, system.one_sided)
-        own, first = with_target(own, start.x[None], rtol, request.atol)
+        own = Equations(A, b, ridge if request.least_squares else None, system.one_sided)
         # A check costs about as much as one step along every row, or every column.
         least = -(-max(A.shape) // system.p) if system.q is not None else 32
         limit: Any = min(2**30, max(10**7 // system.p, 10**4 * least))
         limit = limit if request.max_steps is None else request.max_steps
         loop = loop_for(method, system, 2**30, code=code_of(method, system))
-        verdict = stalls.rounds(
+        watch = stalls.rounds(
             functools.partial(_round, loop, own, least, limit),
-            stalls.opening(own, start.x[None], first, limit),
+            stalls.opening(own, start.x, request.rtol, request.atol, limit),
             state,
-            lambda verdict: report(verdict.value.item() / verdict.first.item()),
+            lambda watch: report(watch.value.item() / watch.first.item()),
         )
-        verdicts.append(verdict)
+        watches.append(watch)
     text = f"the given {type(method).__name__}"
     if isinstance(method, Method):
         text = f"the given {method.name} with {type(method.sampler).__name__} sampling"
     text += f" on the family {type(system).__name__}, p = {system.p}"
-    return _answer(verdicts), text, _constrained(method, system)
+    return _answer(watches), text, _constrained(method, system)
 
 
 @jax.jit
-def _answer(verdicts: list[Verdict]) -> Answer:
-    joined = jax.tree.map(lambda *a: jnp.concatenate(a) if a[0].ndim else sum(a), *verdicts)
-    unknown, yes = jnp.full_like(joined.value, jnp.nan), jnp.ones(len(verdicts), bool)
+def _answer(watches: list[Watch]) -> Answer:
+    joined = jax.tree.map(lambda *a: jnp.stack(a), *watches)
+    unknown, yes = jnp.full_like(joined.value, jnp.nan), jnp.ones(len(watches), bool)
     return Answer(
         X=joined.x.T,
         steps=joined.steps,
@@ -126,14 +123,14 @@ def _answer(verdicts: list[Verdict]) -> Answer:
 
 @jax.jit
 def _round(
-    loop: Loop, tolerance: Tolerance, least: Any, limit: Any, verdict: Verdict, state: State
-) -> tuple[Verdict, State]:
+    loop: Loop, equations: Equations, least: Any, limit: Any, watch: Watch, state: State
+) -> tuple[Watch, State]:
     """Takes an eighth more steps than so far, which bounds both the checks and the overshoot."""
-    wanted = jnp.maximum(least, verdict.clock // 8)
+    wanted = jnp.maximum(least, watch.clock // 8)
     # A stall is read from several rounds, so these must soon be long enough to show progress.
-    wanted = jnp.maximum(wanted, jnp.minimum(verdict.clock, 8 * _CHUNK))
+    wanted = jnp.maximum(wanted, jnp.minimum(watch.clock, 8 * _CHUNK))
     wanted = jnp.where(wanted > _CHUNK, wanted // _CHUNK * _CHUNK, wanted)
-    steps = largest(jnp.minimum(wanted, limit - verdict.clock))
+    steps = largest(jnp.minimum(wanted, limit - watch.clock))
     state = driver.advance(loop, state, steps)
     x = state.x if getattr(loop.method, "average", None) is None else state.x_mean
-    return stalls.judged(verdict, tolerance, x[None], steps, limit), state
+    return stalls.judged(watch, equations, x, steps, limit), state

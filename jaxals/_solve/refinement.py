@@ -8,10 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxals._matrices.host import HostMatrix, norms
+from jaxals._solve.factor import positive
+from jaxals._solve.verdict import STABLE, Tolerance
 
 EPS = float(np.finfo(float).eps)
-STABLE = 256  # a backward error of this many eps is accepted, once refinement gains no more
 _ROUNDS = 50
+_RETRIES = 4  # the rounds that a hidden error gets, although the norms show no gain
 
 
 class Unsuited(Exception):
@@ -23,12 +25,12 @@ class Problem:
     """min |AX - B| nearest X0, with one problem in each column.
 
     Attributes:
-        target: The bound on |b - Ax|, or on |A'(b - Ax)| for `least_squares`. At 0, only a
+        target: The bound on |b - Ax|, or on |A'(b - Ax)| for least squares. At 0, only a
             backward stable x will do.
-        accuracy: The relative error in x that must be reached as well as the target.
         precision: The eps of the user's data.
         ridged: Whether the `Stacked` in A is the user's ridge, so that x has no part in the null
             space of its top.
+        graded: Whether A has equations of very different sizes, which all have to hold.
         report: Takes the residual, as a share of the first.
     """
 
@@ -36,12 +38,12 @@ class Problem:
     B: np.ndarray
     X0: np.ndarray
     target: np.ndarray
-    accuracy: float
+    tolerance: Tolerance
     precision: float
-    least_squares: bool
     generator: np.random.Generator
     positive: bool = False
     ridged: bool = False
+    graded: bool = False
     report: Callable[[float], object] = lambda _: None
 
     @property
@@ -93,7 +95,8 @@ class Solver(abc.ABC):
         condition: An estimate of the condition number of the scaled A, or NaN.
         rank: The numerical rank, or -1 if it is not known.
         budget: The steps after which another solver should take over.
-        aim: The backward error at which refinement stops.
+        aim: The backward error at which refinement stops, in units of eps.
+        stops_early: Whether its estimate of the error is good enough to stop at a target.
         keeps_nearest: Whether corrections are sure to stay out of the null space of A.
     """
 
@@ -102,12 +105,23 @@ class Solver(abc.ABC):
     condition = np.nan
     rank = -1
     budget = 2**62
-    aim = 2 * EPS
+    aim = 2
+    stops_early = True
     keeps_nearest = True
 
     def start(self, X0: np.ndarray) -> np.ndarray:
         """The first iterate."""
         return X0
+
+    def rounding_error(self, at: Iterate, estimate: Estimate, eps: float) -> np.ndarray:
+        """Wedin's first-order bound on the error that a backward error of eps / 2 leaves in x."""
+        excess = np.maximum(estimate.misfit - STABLE * eps, 0)
+        return eps / 2 * np.nan_to_num(self.condition + self.fit_condition**2 * excess)
+
+    @property
+    def fit_condition(self) -> float:
+        """The condition number by whose square a residual makes x more sensitive."""
+        return self.condition
 
     @abc.abstractmethod
     def estimate(self, at: Iterate) -> Estimate:
@@ -128,7 +142,8 @@ class Refined:
         value: The norm that the target bounds.
         error: The estimate of the relative error in x.
         stable: Whether x is a backward stable answer. For `solve` that needs consistent equations.
-        finished: Whether no other solver could do much better.
+        balanced: Whether x is stable or meets the target, and passes `Tolerance.balanced`. No
+            other solver could then do much better.
     """
 
     X: np.ndarray
@@ -137,7 +152,7 @@ class Refined:
     error: np.ndarray
     steps: np.ndarray
     stable: np.ndarray
-    finished: np.ndarray
+    balanced: np.ndarray
 
 
 def ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
@@ -148,6 +163,7 @@ def ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
 def refine(problem: Problem, solver: Solver, limit: int) -> Refined:
     """Corrects x from its fresh residual until it is good enough, or no longer improves."""
     B, k, limit = problem.B, problem.B.shape[1], min(limit, solver.budget)
+    eps, accuracy = problem.tolerance.eps, problem.tolerance.accuracy(np)
     X = np.array(solver.start(problem.X0))
     if solver.rank == len(X):
         X[:, ~B.any(axis=0)] = 0
@@ -156,32 +172,42 @@ def refine(problem: Problem, solver: Solver, limit: int) -> Refined:
     live, last = np.arange(k), np.full((3, k), np.inf)
     for turn in range(_ROUNDS):
         at = _iterate(problem, X, B[:, live], solver.uses_gradient)
-        estimate, residual, target = solver.estimate(at), norms(at.R), problem.target[live]
-        value = norms(at.G) if problem.least_squares else residual
+        estimate, residual, target = solver.estimate(at), norms(at.R), problem.target[live] * solver.stops_early
+        value = norms(at.G) if problem.tolerance.least_squares else residual
         if turn == 0:
             first = value.max()
             # With b = 0 and x on its way to 0, only the start gives the problem a size.
             least_size = np.where(B.any(axis=0), 0, estimate.size)
         problem.report(value.max() / first)
         backward = ratio(estimate.distance, np.maximum(estimate.size, least_size[live]))
-        met = (value <= target) & (estimate.error <= problem.accuracy)
-        solved = problem.least_squares | (estimate.misfit <= STABLE * EPS + 4 * problem.precision)
+        met = (value <= target) & (estimate.error <= accuracy)
+        solved = problem.tolerance.least_squares | (
+            estimate.misfit <= STABLE * eps + 4 * problem.precision
+        )
+        settled = met | (backward <= STABLE * eps)
+        balanced = settled & (settled.any() and _balanced(problem, solver, at, live))
+        hidden = settled & ~balanced  # an error that the norms do not show
 
         now = np.stack([backward, estimate.distance, value])
-        better = (now[:2] < last[:2]).any(axis=0) | met | (turn == 0)
+        better = (now[:2] < last[:2]).any(axis=0) | (turn == 0)
+        better = (
+            np.where(best.balanced[live], better & balanced, better | balanced) | met & balanced
+        )
         kept = live[better]
         best.X[:, kept], best.value[kept] = X[:, better], value[better]
         best.residual[kept] = residual[better]
-        best.stable[kept] = (solved & (backward <= STABLE * EPS))[better]
-        best.error[kept] = (estimate.error + _rounding_error(solver, estimate))[better]
-        best.finished[kept] = (met | (backward <= STABLE * EPS))[better]
+        best.stable[kept] = (solved & (backward <= STABLE * eps))[better]
+        best.error[kept] = (estimate.error + solver.rounding_error(at, estimate, eps))[better]
+        best.balanced[kept] = balanced[better]
 
         # Equations that are left unmet get one more try before they are called unsolvable.
-        stable = (backward <= solver.aim) & np.where(target == 0, solved, value <= target)
-        going = ~met & ~stable & (now < last / 2).any(axis=0) & (best.steps[live] < limit)
+        stable = (backward <= solver.aim * eps) & np.where(target == 0, solved, value <= target)
+        going = ~((met | stable) & balanced) & (now < last / 2).any(axis=0)
+        going = (going | hidden & (turn < _RETRIES)) & (best.steps[live] < limit)
         if not going.any():
             break
-        fall = np.minimum(ratio(target, value), problem.accuracy / estimate.error) / 3
+        target = np.where(hidden, 0, target)
+        fall = np.minimum(ratio(target, value), accuracy / estimate.error) / 3
         live, last = live[going], np.minimum(now, last)[:, going]
         at = Iterate(*(part[..., going] for part in at)) if not going.all() else at
         estimate = Estimate(*(part[..., going] for part in estimate))
@@ -194,14 +220,22 @@ def refine(problem: Problem, solver: Solver, limit: int) -> Refined:
 
 def _iterate(problem: Problem, X: np.ndarray, B: np.ndarray, with_gradient: bool) -> Iterate:
     A = problem.A
-    if with_gradient or problem.least_squares:
+    if with_gradient or problem.tolerance.least_squares:
         return Iterate(X, B, *(A.residuals(B, X) if X.any() else (B, A.adjoint_times(B))))
     return Iterate(X, B, B - A.times(X) if X.any() else B, X[:0])
 
 
-def _rounding_error(solver: Solver, estimate: Estimate) -> np.ndarray:
-    """Wedin's first-order bound on the error that a backward error of eps / 2 leaves in x."""
-    if np.isnan(condition := solver.condition):
-        return np.zeros_like(estimate.misfit)
-    excess = np.maximum(estimate.misfit - STABLE * EPS, 0)
-    return EPS / 2 * condition * (1 + condition * excess)
+def _balanced(problem: Problem, solver: Solver, at: Iterate, live: np.ndarray) -> np.ndarray:
+    A, tolerance = problem.A, problem.tolerance
+    # Huge equations swamp the normal equations. Only a factor of full rank is safe from that.
+    must_hold = problem.graded and solver.rank < min(A.shape)
+    fit = solver.rank < A.shape[0] and not must_hold
+    # An equation's terms are at least its right-hand side, which often spares the passes over A.
+    if (abs(at.R) <= tolerance.shares(np)[0] * abs(at.B)).all():
+        return np.ones(len(live), bool)
+    # With b = 0 and x on its way to 0, only the start gives the unknowns a size.
+    X = abs(at.X) + abs(problem.X0[:, live]) * ~at.B.any(axis=0)
+    sizes = positive(A.column_norms)[:, None]
+    # The unknowns that a ridge adds to a wide A are not the user's.
+    n = A.shape[1] - A.shape[0] * (problem.ridged and A.shape[0] < A.shape[1])
+    return tolerance.balanced(A.times, lambda Y: A.adjoint_times(Y)[:n], sizes, X, at.B, at.R, fit)

@@ -1,7 +1,6 @@
 """What `solve` and `lstsq` return."""
 
 import enum
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -10,9 +9,8 @@ import numpy as np
 from jaxals._backend.tracing import is_traced
 from jaxals._tools.pytree import PyTree, static
 
-DEFAULT_RTOL = 1e-5  # where a residual has to be judged, and the user gave no tolerance
 USEFUL = 1e-3  # the relative error in x that a solver works for, whatever the tolerance
-_USELESS = 1.0  # a bound on the relative error above this allows no correct digit
+USELESS = 1.0  # a bound on the relative error above this allows no correct digit
 MISLEADING = 0.1  # the same limit for an error that was measured, not bounded
 
 
@@ -49,13 +47,6 @@ class Answer(NamedTuple):
     used: Any
 
 
-def status_codes(xp: ModuleType, met: Any, error: Any, spent: Any, finite: Any) -> Any:
-    """The `Status` numbers. An x with no correct digit has not converged, whatever its residual."""
-    code = xp.where(spent, Status.OUT_OF_STEPS.value, Status.STALLED.value)
-    code = xp.where(met & ~(error >= _USELESS), Status.CONVERGED.value, code)
-    return xp.where(finite, code, Status.NOT_FINITE.value).astype(np.int32)
-
-
 _MESSAGES = {
     Status.CONVERGED: "Converged: a freshly computed residual meets the tolerance.",
     Status.OUT_OF_STEPS: (
@@ -69,8 +60,8 @@ _MESSAGES = {
     ),
     Status.NOT_FINITE: (
         "Not finite: the iteration met NaN or infinity, or x is outside the floating-point range. "
-        "Check that A and b are finite and of like size, that assume_a is true of A, and any "
-        "momentum given."
+        "Check that A and b are finite and of like size, that an operator is linear, that "
+        "assume_a is true of A, and any momentum given."
     ),
 }
 _LSTSQ_STALLED = (
@@ -158,14 +149,17 @@ class Solution(PyTree):
         )
         if status == Status.STALLED and np.asarray(self._misled).ravel()[among].all():
             return _MISLEADING.format(error.max(), condition.max())
-        if status == Status.STALLED and (error >= _USELESS).all():
+        if status == Status.STALLED and (error >= USELESS).all():
             return _NO_DIGIT
         if status == Status.STALLED and self.normal_residual_norm is not None:
             return _LSTSQ_STALLED
         line = _MESSAGES[status]
         if status == Status.CONVERGED:
             line += _NOT_NEAREST * (not nearest.all()) + _DEFICIENT * bool(deficient.any())
-            if (worst := np.nan_to_num(error).max()) > USEFUL / 10:
+            worst, eps = np.nan_to_num(error).max(), np.finfo(self.x.dtype).eps
+            if (condition * eps > MISLEADING).any():
+                worst = max(worst, MISLEADING)  # if the data are themselves rounded
+            if worst > USEFUL / 10:
                 line += (
                     f" Few digits of x can be trusted: its relative error may be {worst:.0e}, and "
                     f"the condition number of A is about {np.nan_to_num(condition).max():.0e}."

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxals._matrices.host import Array, Entries, norms
 from jaxals._solve import factor
-from jaxals._solve.factored import GRADED, Factored, Normal, Orthogonal
+from jaxals._solve.factored import Factored, Normal, Orthogonal
 from jaxals._solve.refinement import (
     EPS,
     Estimate,
@@ -38,7 +38,7 @@ class Samples(Solver):
         if not ((self.sizes > 0) & (self.sizes < np.inf)).all():
             raise Unsuited
         self.units = factor.positive(norms(rows.T))[:, None]
-        if factor.spread(self.units) > GRADED:
+        if factor.spread(self.units) > factor.GRADED:
             rows = rows / self.units
         else:
             self.units = np.ones((1, 1))

@@ -10,8 +10,11 @@ from jax import lax
 from jaxals._backend.batching import largest
 from jaxals._backend.meshes import varying
 from jaxals._backend.tracing import is_traced
+from jaxals._matrices import Matrix
 from jaxals._solve.result import Status
-from jaxals._solve.tolerance import Tolerance, norms
+from jaxals._solve.scales import norms
+from jaxals._solve.verdict import Tolerance
+from jaxals._tools.pytree import PyTree, static
 
 Carry = TypeVar("Carry")
 
@@ -20,12 +23,29 @@ _GAIN = 0.9  # the fall in the residual that counts as progress
 _PATIENCE = 8  # the fewest rounds without progress that count as a stall
 
 
-class Verdict(NamedTuple):
-    """The best iterate so far and what is known of the progress, for k right-hand sides.
+class Equations(PyTree):
+    """Ax = b, or its normal equations if there is a `ridge` (even 0)."""
+
+    A: Matrix
+    b: jax.Array
+    ridge: jax.Array | None
+    one_sided: bool = static()
+
+    def measure(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The norm that the target bounds, and |b - Ax|."""
+        r = self.b - self.A @ x
+        r = jnp.minimum(r, 0) if self.one_sided else r
+        return norms(r if self.ridge is None else self.A.adjoint_times(r) - self.ridge * x), norms(
+            r
+        )
+
+
+class Watch(NamedTuple):
+    """The best iterate so far and what is known of the progress.
 
     Attributes:
-        x, value, residual: The best iterate, with its two norms from `Tolerance.measure`.
-        first: The value at the start.
+        x, value, residual: The best iterate, with its two norms from `Equations.measure`.
+        first, target: The value at the start, and the one to reach.
         code, steps: The status, and the steps taken while it was still running.
         last_x: The latest iterate.
         mark_x, mark, marked: The iterate, the best value and the clock when progress was last made.
@@ -37,6 +57,7 @@ class Verdict(NamedTuple):
     value: jax.Array
     residual: jax.Array
     first: jax.Array
+    target: jax.Array
     code: jax.Array
     steps: jax.Array
     last_x: jax.Array
@@ -49,66 +70,52 @@ class Verdict(NamedTuple):
 
     @property
     def running(self) -> jax.Array:
-        """Which right-hand sides still need steps."""
+        """Whether more steps are needed."""
         return self.code == RUNNING
 
 
 @jax.jit
-def opening(tolerance: Tolerance, X: jax.Array, first: Any, limit: Any) -> Verdict:
-    """The verdict on the start."""
-    value, residual = first
-    clock = jnp.zeros((), int)
-    idle, zero = jnp.zeros(len(X), int), jnp.zeros_like(value)
-    code = _code(value, value, tolerance.target, jnp.zeros(len(X), bool), clock >= limit)
-    return Verdict(
-        x=X,
-        value=value,
-        residual=residual,
-        first=value,
-        code=code,
-        steps=idle,
-        last_x=X,
-        mark_x=X,
-        mark=value,
-        marked=idle,
-        idle=idle,
-        path=zero,
-        clock=clock,
+def opening(equations: Equations, x: jax.Array, rtol: Any, atol: Any, limit: Any) -> Watch:
+    """What is known at the start."""
+    value, residual = equations.measure(x)
+    at_zero, _ = equations.replace(one_sided=False).measure(0 * x)
+    target = Tolerance(rtol, atol, False, 0).target(at_zero, value).astype(value.dtype)
+    none = jnp.zeros((), int)
+    code = _code(value, value, target, False, limit <= 0)
+    return Watch(
+        x, value, residual, value, target, code, none, x, x, value, none, none, 0 * value, none
     )
 
 
-def judged(verdict: Verdict, tolerance: Tolerance, X: jax.Array, steps: Any, limit: Any) -> Verdict:
-    """Takes in the iterates after a round of `steps`.
+def judged(watch: Watch, equations: Equations, x: jax.Array, steps: Any, limit: Any) -> Watch:
+    """Takes in the iterate after a round of `steps`.
 
     A slow run and a stalled one both show a flat residual. They differ in x: one drifts, and the
     other stays within a cloud, so its net move is small beside the moves that it is made of.
     """
-    v, (value, residual) = verdict, tolerance.measure(X)
+    v, (value, residual) = watch, equations.measure(x)
     better = v.running & (value < v.value)
     best, clock = jnp.where(better, value, v.value), v.clock + steps
     fresh = best < _GAIN * v.mark
     idle = jnp.where(fresh, 0, v.idle + 1)
-    path = jnp.where(fresh, 0, v.path + norms(X - v.last_x) ** 2)
-    mark_x = jnp.where(fresh[:, None], X, v.mark_x)
+    path = jnp.where(fresh, 0, v.path + norms(x - v.last_x) ** 2)
+    mark_x = jnp.where(fresh, x, v.mark_x)
     marked = jnp.where(fresh, clock, v.marked)
     # Under momentum the residual can stay flat for longer than the whole run before it. So wait for
     # twice that run's steps, or for half of them if the residual is already near rounding.
     rounding = best <= 1e3 * jnp.finfo(best.dtype).eps * v.first
     patient = (idle >= _PATIENCE) & (clock - marked >= jnp.where(rounding, marked // 2, 2 * marked))
-    stalled = patient & (2 * norms(X - mark_x) ** 2 <= path)
+    stalled = patient & (2 * norms(x - mark_x) ** 2 <= path)
     # If x has drifted, the run is slow and not stalled, so the count of idle rounds starts again.
     again = patient & ~stalled
-    return Verdict(
-        x=jnp.where(better[:, None], X, v.x),
+    return v._replace(
+        x=jnp.where(better, x, v.x),
         value=best,
         residual=jnp.where(better, residual, v.residual),
-        first=v.first,
-        code=jnp.where(
-            v.running, _code(value, best, tolerance.target, stalled, clock >= limit), v.code
-        ),
+        code=jnp.where(v.running, _code(value, best, v.target, stalled, clock >= limit), v.code),
         steps=jnp.where(v.running, clock, v.steps),
-        last_x=X,
-        mark_x=jnp.where(again[:, None], X, mark_x),
+        last_x=x,
+        mark_x=jnp.where(again, x, mark_x),
         mark=jnp.where(fresh, best, v.mark),
         marked=marked,
         idle=jnp.where(again, 0, idle),
@@ -126,20 +133,20 @@ def _code(value: Any, best: Any, target: Any, stalled: Any, spent: Any) -> jax.A
 
 
 def rounds(
-    body: Callable[[Verdict, Carry], tuple[Verdict, Carry]],
-    verdict: Verdict,
+    body: Callable[[Watch, Carry], tuple[Watch, Carry]],
+    watch: Watch,
     carry: Carry,
-    watch: Callable[[Verdict], object],
-) -> Verdict:
-    """Repeats `body(verdict, carry)` while any right-hand side is running.
+    show: Callable[[Watch], object],
+) -> Watch:
+    """Repeats `body(watch, carry)` while the run needs steps.
 
     Where the values can be seen this is a Python loop, so that progress is shown and Ctrl-C works.
     """
-    while not is_traced(verdict):
-        if RUNNING not in verdict.code.tolist():
-            return verdict
-        verdict, carry = body(verdict, carry)
-        if not is_traced(verdict):
-            watch(verdict)
-    first = varying((verdict, carry))
+    while not is_traced(watch):
+        if watch.code.item() != RUNNING:
+            return watch
+        watch, carry = body(watch, carry)
+        if not is_traced(watch):
+            show(watch)
+    first = varying((watch, carry))
     return lax.while_loop(lambda loop: largest(loop[0].running), lambda loop: body(*loop), first)[0]

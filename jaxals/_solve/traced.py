@@ -1,4 +1,4 @@
-"""The automatic solvers under a JAX transformation: on the host if A can go there."""
+"""The automatic solvers under a JAX transformation: in JAX, or on the host where that gains."""
 
 import functools
 from typing import Any
@@ -25,6 +25,7 @@ from jaxals._solve.result import Answer, Status
 from jaxals._tools.entry import numpy_rules
 from jaxals._tools.pytree import is_key
 
+_SMALL = 2**19  # up to this m n^2, an SVD in JAX takes less time than a call to the host
 _GATHERED_ENTRIES = 2**20  # a sharded A of up to this size is brought together
 
 
@@ -36,16 +37,27 @@ def solve(
     X0 = jnp.zeros((n, k), B.dtype) if X0 is None else X0
     if isinstance(A, LinearFunction) or (isinstance(A, Dense) and _stays_sharded(A.array)):
         return device.solve(A, B, X0, request, view)
-
+    if _is_dense(A) and max(A.shape) * min(A.shape) ** 2 <= _SMALL:
+        return device.solve(_in_jax(A), B, X0, request, view, direct=True)
     return _on_host(view, A, B, X0, with_plain_key(request)), choice.NAMES
+
+
+def _is_dense(A: Operand) -> bool:
+    return A.stored and A.matrix.dense if isinstance(A, OnHost) else isinstance(A, Dense)
+
+
+def _in_jax(A: Operand) -> Matrix | LinearFunction:
+    return A.in_jax() if isinstance(A, OnHost) else A
 
 
 def _on_host(view: View | None, *arguments: Any) -> Answer:
     """Calls the host. Lanes of a `vmap` that differ only in b and x0 share one factorisation."""
 
     def alone(A: OnHost | Matrix, B: jax.Array, X0: jax.Array, request: Request) -> Answer:
-        host, in_jax = (functools.partial(way, view) for way in (_called, _exported))
-        return call_on_host(host, _shapes(X0), A, B, X0, request, exported=in_jax)
+        host, in_jax = (functools.partial(way, view) for way in (called, _exported))
+        return call_on_host(
+            host, _shapes(X0), A, B, X0, request, exported=in_jax, cpu_only=_is_dense(A)
+        )
 
     @numpy_rules()
     def batched(size: int, in_axes: Any, *arguments: Any) -> Answer:
@@ -78,9 +90,10 @@ def _shapes(X0: jax.Array) -> Answer:
     return Answer(X, each(int), real, real, each(np.int32), real, real, flag, flag, flag, used)
 
 
-def _called(
+def called(
     view: View | None, A: OnHost | Matrix, B: np.ndarray, X0: np.ndarray, request: Request
 ) -> Answer:
+    """Solves on the host, with values that can be seen."""
     matrix = A.matrix if isinstance(A, OnHost) else on_host(A)
     options = options_of(request, B.dtype)
     if view is not None:
@@ -95,11 +108,10 @@ def _called(
 def _exported(
     view: View | None, A: OnHost | Matrix, B: jax.Array, X0: jax.Array, request: Request
 ) -> Answer:
-    """What stands in for `_called` in a program that has no host."""
+    """What stands in for `called` in a program that has no host."""
     if request.key is not None:
         request = request.replace(key=jax.random.key(request.key[-1]))
-    held = A.in_jax() if isinstance(A, OnHost) else A
-    answer, (name,) = device.solve(held, B, X0, request, view, factored=True)
+    answer, (name,) = device.solve(_in_jax(A), B, X0, request, view, direct=_is_dense(A))
     return answer._replace(used=answer.used & (np.array(choice.NAMES) == name))
 
 
@@ -139,7 +151,7 @@ def _without_raising(A: HostMatrix, B: np.ndarray, X0: np.ndarray, options: Opti
         return nothing
     if not (B.any() or X0.any()) and good.all():
         # A derivative often solves with a right-hand side of zero, which needs no factorisation.
-        return nothing._replace(residual=0, value=0, code=Status.CONVERGED.value)
+        return nothing._replace(residual=0, value=0, code=0, condition=1, error=0)
     try:
         answer = automatic.solve(A, np.where(good, B, 0), X0, options)
     except NotFiniteError:

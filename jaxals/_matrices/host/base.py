@@ -23,6 +23,7 @@ class HostMatrix(abc.ABC):
 
     Attributes:
         work: About the seconds that one product takes. Only ratios of these matter.
+        eps: The precision of a product.
         dense: Whether a product reads all m n entries.
         resident: Whether all m n entries are in memory, and not on disk or yet to be computed.
     """
@@ -30,6 +31,7 @@ class HostMatrix(abc.ABC):
     shape: tuple[int, int]
     dtype: np.dtype
     work: float
+    eps = float(np.finfo(float).eps)
     dense = False
     resident = False
 
@@ -67,8 +69,11 @@ class HostMatrix(abc.ABC):
     def to_dense(self) -> np.ndarray:
         """A as an array, which must not be written to."""
         m, n = self.shape
-        if m < n:
-            return self.adjoint().to_dense().conj().T
+        return self.by_columns() if m >= n else self.adjoint().to_dense().conj().T
+
+    def by_columns(self) -> np.ndarray:
+        """A as an array, from a product for each column."""
+        m, n = self.shape
         width = max(1, BAND_ENTRIES // m)
         units = (np.eye(n, min(width, n - j), -j, self.dtype) for j in range(0, n, width))
         return np.hstack([self.times(X) for X in units])
@@ -121,10 +126,17 @@ class Products(HostMatrix):
     def adjoint_times(self, Y: np.ndarray) -> np.ndarray:
         return np.asarray(self._adjoint_times(Y), self.dtype)
 
+    def self_adjoint(self) -> "Products":
+        """The same matrix, taken to be Hermitian."""
+        same = Products(self._times, self._times, self.shape, self.dtype)
+        same.eps = self.eps
+        return same
+
 
 class _Adjoint(Products):
     def __init__(self, of: HostMatrix) -> None:
         super().__init__(of.adjoint_times, of.times, of.shape[::-1], of.dtype)
+        self.eps = of.eps
         self.of, self.work, self.dense, self.resident = of, of.work, of.dense, of.resident
 
     def adjoint(self) -> HostMatrix:

@@ -85,16 +85,20 @@ class Compressed(Entries):
         gap = abs((self.matrix - self._transpose.conj(copy=False)).data)
         return bool(gap.max(initial=0) <= 1e-14 * self.diagonal().min())
 
-    def profile(self) -> np.ndarray:
-        """For each row of a square A, the entries from its first nonzero to the diagonal.
+    def elimination_cost(self) -> tuple[float, float]:
+        """Cautious estimates of the entries in SuperLU's factors of a square A, and of its flops.
 
-        Rows and columns are in reverse Cuthill-McKee order. Elimination in that order fills only
-        these entries, so they serve as a cautious estimate of the size of SuperLU's factors.
+        Elimination in reverse Cuthill-McKee order fills each row only from its first nonzero to
+        the diagonal. That is far too cautious for a tree. A graph with c independent cycles
+        shrinks, with next to no fill, to one of under 2c nodes.
         """
         pattern = abs(self.matrix) + abs(self._transpose) + scipy.sparse.eye_array(self.shape[0])
         order = scipy.sparse.csgraph.reverse_cuthill_mckee(pattern, symmetric_mode=True)
         places = np.argsort(order)
-        return 1.0 + places - np.minimum.reduceat(places[pattern.indices], pattern.indptr[:-1])
+        widths = 1.0 + places - np.minimum.reduceat(places[pattern.indices], pattern.indptr[:-1])
+        parts = scipy.sparse.csgraph.connected_components(pattern, connection="strong")[0]
+        core = pattern.nnz - 3.0 * self.shape[0] + 2 * parts
+        return min(widths.sum(), pattern.nnz + core**2), min(2 * widths @ widths, core**3)
 
     def _column_norms(self) -> np.ndarray:
         return self._grouped_norms(self.matrix.indices, self.shape[1])

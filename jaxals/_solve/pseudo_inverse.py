@@ -1,0 +1,121 @@
+"""A direct solve in JAX, for a dense A of any shape and rank.
+
+With its rows and columns at one size, A shows its rank in an SVD: A = diag(r) U S V' diag(c). That
+is a product of matrices of full rank, so A^+ = (V' diag(c))^+ S^-1 (diag(r) U)^+.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxals._backend.batching import largest, one_at_a_time
+from jaxals._backend.meshes import varying
+from jaxals._solve.factor import GAP, GRADED
+from jaxals._solve.refinement import rank_cutoff
+from jaxals._solve.scales import unit_scale
+
+NAME = "a direct singular value decomposition"
+_UNEVEN = 30  # rows or columns whose sizes differ by less than this factor are left as they are
+
+
+class Inverse(NamedTuple):
+    """The pseudo-inverse of A, as diag(1 / columns) P diag(1 / rows).
+
+    Attributes:
+        weights: Those of the equations in the least-squares problem that it solves.
+        condition, doubt: As in `Factor`.
+    """
+
+    P: jax.Array
+    rows: jax.Array
+    columns: jax.Array
+    weights: jax.Array
+    rank: jax.Array
+    condition: jax.Array
+    doubt: jax.Array
+
+
+def inverse_of(A: jax.Array, least_squares: bool, rtol: Any, length: int = 0) -> Inverse:
+    """Factors A. Unless for `least_squares`, equations of very different sizes are weighted.
+
+    Where the spectrum runs into rounding, the data do not fix x. An `rtol` then drops the singular
+    values that it has no need of. `length` is the height of the matrix of which A is a sketch.
+    """
+    (m, n), cutoff = A.shape, rank_cutoff(float(jnp.finfo(A.dtype).eps), max(*A.shape, length))
+    A = jnp.where(jnp.isfinite(A), A, 0)  # LAPACK may never return otherwise; the residual shows it
+    rows, columns = _scales(A, cutoff)
+    svd = one_at_a_time(functools.partial(jnp.linalg.svd, full_matrices=False))
+    U, values, Vh = svd(A / rows / columns.T)
+    values, top = values / jnp.where(values[0] > 0, values[0], 1), values[0]
+    kept = values > cutoff
+    dropped = jnp.where(kept, 0, values).max()
+    doubt = jnp.where(dropped * GAP > jnp.where(kept, values, 1).min(), dropped, 0)
+    if rtol is not None:
+        kept &= (doubt == 0) | (values > rtol / 10)
+    rank, inverse = kept.sum(), jnp.where(kept, 1 / jnp.where(kept, values, 1), 0)
+    weighted = (rows.max() > GRADED * rows.min()) & (not least_squares)
+    left = _left_inverse(U * kept, rows, (rank < m) & ~weighted)
+    right = _left_inverse(Vh.conj().T * kept, columns, rank < n)
+    P = right.conj().T @ (inverse[:, None] / jnp.where(top > 0, top, 1) * left)
+    weights = jnp.where(weighted, 1 / rows, 1 / rows.max())
+    return Inverse(P, rows, columns, weights, rank, jnp.maximum(inverse.max(), 1), doubt)
+
+
+def _sizes(entries: jax.Array) -> jax.Array:
+    """A power of two near the largest entry of each row; the same for all, if they are even."""
+    sizes = entries.max(axis=1, keepdims=True)
+    sizes = jnp.where(sizes > 0, sizes, sizes.max())
+    return 1 / unit_scale(jnp.where(sizes.max() > _UNEVEN * sizes.min(), sizes, sizes.max()))
+
+
+def _scales(A: jax.Array, cutoff: float) -> tuple[jax.Array, jax.Array]:
+    """What to divide the rows and the columns by."""
+    entries = abs(A)
+    # The rows may be uneven only because the columns are.
+    even = _sizes(entries / _sizes(entries.T).T)
+    rows = jnp.where((even == even[0]).all(), even, _sizes(entries))
+    columns = _sizes((entries / rows).T)
+    if A.shape[0] != A.shape[1]:
+        return rows, columns
+    # The Perron vector of |A^-1| |A| scales a nonsingular A best (Bauer, 1963).
+    entries = entries / rows / columns.T
+    inverse = abs(one_at_a_time(jnp.linalg.inv)(A / rows / columns.T))
+    v, growths = jnp.ones_like(columns), []
+    for _ in range(3):
+        v = inverse @ (entries @ (v / v.max()))
+        growths.append(v.max())
+    better = (growths[0] > _UNEVEN * growths[-1]) & (growths[-1] * cutoff < 1) & (v > 0).all()
+    v = jnp.where(better, v / v.max(), 1)
+    return rows / unit_scale(jnp.where(better, entries @ v, 1)), columns * unit_scale(v)
+
+
+def _left_inverse(U: jax.Array, sizes: jax.Array, needed: jax.Array) -> jax.Array:
+    """F^+ diag(sizes) for F = diag(sizes) U, or U' unless `needed`. U'U is diagonal, of 0 and 1.
+
+    Complete pivoting gives FC = L with a well-conditioned L, however the sizes differ, and then
+    F^+ = C (L'L)^-1 L'. This is the method of Peters and Wilkinson (1970).
+    """
+    (m, r), needed = U.shape, needed & (sizes.max() > sizes.min())
+    sizes = sizes / jnp.sqrt(sizes.max()) / jnp.sqrt(sizes.min())
+
+    def eliminate(_: int, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        stack, free = carry
+        i, j = jnp.divmod(jnp.argmax(abs(stack[:m]) * free), r)
+        found, here = (stack[i, j] != 0) & free[j], jnp.arange(r) == j
+        column, rest = stack[:, j] / jnp.where(found, stack[i, j], 1), free & ~here & found
+        stack = jnp.where(rest, stack - column[:, None] * stack[i], stack)
+        stack = jnp.where(rest & (jnp.arange(m + r) == i)[:, None], 0, stack)
+        return jnp.where(here & found, column[:, None], stack), free & ~(here & found)
+
+    def weighted() -> jax.Array:
+        first = jnp.concatenate([U * sizes, jnp.eye(r, dtype=U.dtype)]), jnp.ones(r, bool)
+        stack, free = lax.fori_loop(0, r, eliminate, varying(first))
+        L, C = stack[:m], stack[m:]
+        gram = L.conj().T @ L + jnp.diag(free)
+        found = C @ (one_at_a_time(jnp.linalg.inv)(gram) @ (L.conj().T * sizes.T))
+        return jnp.where(needed, found, U.conj().T)
+
+    return lax.cond(largest(needed), weighted, lambda: U.conj().T)

@@ -1,0 +1,100 @@
+"""Whether an x has converged. Every solver is judged here, in NumPy or under a JAX trace."""
+
+import functools
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxals._solve.result import USEFUL, USELESS, Status
+
+Array = np.ndarray | jax.Array
+Product = Callable[[Any], Any]
+
+DEFAULT_RTOL = 1e-5  # where a residual has to be judged, and the user gave no tolerance
+STABLE = 256  # a backward error of this many eps is accepted, once refinement gains no more
+_OWN_TERMS = 1e-6  # at full accuracy, each equation holds to this share of its own terms
+_PROBES = 4
+
+
+def namespace(V: Array) -> ModuleType:
+    """NumPy or `jax.numpy`, whichever holds V."""
+    return np if isinstance(V, np.ndarray) else jax.numpy
+
+
+def term_sizes(times: Product, U: Any) -> Any:
+    """About |A| U, for U >= 0. It takes only products, as random weights keep terms from cancelling."""
+    weights = np.random.default_rng(0).normal(size=(len(U), _PROBES, 1)).astype(U.dtype)
+    found = times((weights * U[:, None]).reshape(len(U), -1))
+    return abs(found).reshape(len(found), _PROBES, -1).max(axis=1)
+
+
+class Tolerance(NamedTuple):
+    """What the user asked for. `eps` is the precision of the products with A."""
+
+    rtol: Any
+    atol: Any
+    least_squares: bool
+    eps: float
+
+    def target(self, at_zero: Any, at_start: Any) -> Any:
+        """The bound on |b - Ax|, or on |A'(b - Ax)|, from that norm at x = 0 and at x0.
+
+        Without an rtol, `solve` accepts equations that agree only to a few digits.
+        """
+        xp, default = namespace(at_zero), 0 if self.least_squares else DEFAULT_RTOL
+        rtol = default if self.rtol is None else self.rtol
+        return xp.maximum(rtol * xp.where(at_zero > 0, at_zero, at_start), self.atol)
+
+    def accuracy(self, xp: ModuleType) -> Any:
+        """The relative error in x that must be reached as well as the target."""
+        return USEFUL if self.rtol is None else xp.maximum(self.rtol, USEFUL)
+
+    def shares(self, xp: ModuleType) -> tuple[Any, Any]:
+        """The error allowed in an unknown, as shares of its own size and of the largest."""
+        rounding = 4 * STABLE * self.eps
+        loose = xp.where((self.rtol is not None) | (self.atol > 0), self.accuracy(xp), 0)
+        return xp.maximum(loose, max(_OWN_TERMS, rounding)), xp.maximum(loose, rounding)
+
+    def balanced(
+        self, times: Product, adjoint_times: Product, sizes: Any, X: Any, B: Any, R: Any, fit: Any
+    ) -> Any:
+        """Whether the residual R of every equation is small beside that equation's own terms.
+
+        This is the test of Oettli and Prager (1964), which no scaling changes. An unknown that
+        should be zero is allowed an error that is small beside the others, both in the user's
+        units and with the columns, of norms `sizes`, at one size. Where x is only a best `fit`, it
+        is enough that every unknown's normal equation passes the same test.
+        """
+        xp, U, b_size = namespace(R), abs(X), abs(B).max(axis=0)
+        own, shared = self.shares(xp)
+        largest = xp.minimum(
+            U.max(axis=0) + b_size / sizes.max(), ((sizes * U).max(axis=0) + b_size) / sizes
+        )
+        allowed = term_sizes(times, (own * U + shared * largest).astype(U.dtype)) + own * abs(B)
+        holds = (abs(R) <= allowed).all(axis=0)
+        if fit is False or (xp is np and holds.all()):
+            return holds
+        normal = abs(adjoint_times(R)) <= term_sizes(adjoint_times, allowed.astype(U.dtype))
+        return holds | (fit & normal.all(axis=0))
+
+    def status(
+        self, *, met: Any, stable: Any, balanced: Any, error: Any, spent: Any, finite: Any
+    ) -> Any:
+        """The `Status` numbers.
+
+        Args:
+            met: Whether the target is met.
+            stable: Whether x is backward stable, and for `solve` the equations are consistent.
+            balanced: See `balanced`.
+            error: The estimated relative error in x. Without a correct digit, x has not converged.
+            spent: Whether the steps ran out.
+            finite: Whether x and its residual are numbers.
+        """
+        xp = namespace(error)
+        needs = met | (stable & (self.rtol is None)), balanced, ~(error >= USELESS)
+        code = xp.where(spent, Status.OUT_OF_STEPS.value, Status.STALLED.value)
+        code = xp.where(functools.reduce(xp.logical_and, needs), Status.CONVERGED.value, code)
+        return xp.where(finite, code, Status.NOT_FINITE.value).astype(np.int32)
