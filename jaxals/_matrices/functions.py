@@ -21,7 +21,7 @@ Function = Callable[[jax.Array], jax.Array]
 # A traced solve turns a function into an array if it has at most so many entries. The limit is
 # higher for rows, since reading them all costs no more than one product.
 _OPERATOR_ENTRIES = 2**22
-_ROW_ENTRIES = 2**26
+_ROW_ENTRIES = 2**27
 _BAND_ENTRIES = 2**20
 _SLACK = float(np.finfo(np.float32).eps) ** 0.5  # what a probe of an operator puts down to rounding
 _HOW = "If A is a function of a vector, pass jaxals.operator(A, shape), or a SciPy LinearOperator"

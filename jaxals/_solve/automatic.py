@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxals._matrices.host import Array, Compressed, Entries, HostMatrix, norms
 from jaxals._matrices.views import stacked
-from jaxals._solve import choice, factor, small_ridge
+from jaxals._solve import choice, scales, small_ridge
 from jaxals._solve.choice import Maker
 from jaxals._solve.factored import ROOM, tall_form
 from jaxals._solve.krylov import LeastSquaresCG
@@ -21,7 +21,6 @@ from jaxals._tools import blas
 FORMED_AT_ONCE = 256  # an operator of up to this order is written out before any step
 _DOMINANT = 100  # a sqrt(ridge) of this many times |A| leaves CG only a few steps
 _ANY = 1e9  # an accuracy that every x has
-_TRUSTED = 1e6  # a weighted form of higher condition gets a second opinion
 
 
 class Options(NamedTuple):
@@ -38,16 +37,10 @@ class Options(NamedTuple):
 
 
 class _Form(NamedTuple):
-    """A problem whose solution starts with the user's x, and the solvers to try on it.
-
-    A `weighted` form has its equations scaled to one size. The plain form that follows it is a
-    `second_opinion`: scaling the rows of a matrix whose columns are at fault can do harm.
-    """
+    """A problem whose solution starts with the user's x, and the solvers to try on it."""
 
     problem: Problem
     solvers: Iterable[Maker]
-    weighted: bool = False
-    second_opinion: bool = False
 
 
 def solve(
@@ -105,20 +98,13 @@ class _Solve:
         self.used = np.zeros((len(size), len(choice.NAMES)), bool)
 
     def run(self) -> Answer:
-        best, finished = None, False
+        best = None
         for form in self._forms():
-            if form.second_opinion and not finished:
-                continue
             for solver in self._set_up(form):
                 answer, finished = self._attempt(form, solver)
-                best = answer if best is None else _better(best, answer, form.second_opinion)
-                doubted = form.weighted and (
-                    answer.code.any() or answer.deficient.any() or solver.condition > _TRUSTED
-                )
-                if self.steps.max() >= self.limit or (finished and not doubted):
+                best = answer if best is None else _better(best, answer)
+                if finished or self.steps.max() >= self.limit:
                     return self._final(best)
-                if finished:
-                    break
         assert best is not None
         return self._final(best)
 
@@ -180,14 +166,12 @@ class _Solve:
         elif options.least_squares:
             yield form(A=A)
         elif options.positive or (isinstance(A, Compressed) and A.seems_positive()):
-            sizes = A.diagonal() if isinstance(A, Entries) else A.row_norms
-            yield form(A=A, positive=True, graded=factor.spread(sizes) > factor.GRADED)
-        elif (weights := factor.row_weights(A)) is None:
+            yield form(A=A, positive=True)
+        elif (weights := scales.row_weights(A)) is None:
             yield form(A=A)
         else:
             B = weights[:, None] * self.B
-            yield form(A=A.weighted(weights), B=B, target=np.zeros(k))._replace(weighted=True)
-            yield form(A=A, graded=True)._replace(second_opinion=True)
+            yield form(A=A.weighted(weights), B=B, target=np.zeros(k))
 
     def _recovers(self, problem: Problem, solver: Solver, refined: Refined) -> bool:
         """Whether the solver finds a random x from Ax, which shows that A has no null space."""
@@ -196,7 +180,7 @@ class _Solve:
         if not refined.balanced.all():
             return False
         sizes = problem.A.column_norms[:, None]
-        x = problem.generator.normal(size=sizes.shape) * (sizes > 0) / factor.positive(sizes)
+        x = problem.generator.normal(size=sizes.shape) * (sizes > 0) / scales.positive(sizes)
         x = x.astype(problem.A.dtype)
         probe = dataclasses.replace(problem, B=problem.A.times(x), X0=0 * x, target=np.zeros(1))
         found = refine(probe, solver, solver.budget).X
@@ -275,17 +259,14 @@ class _Solve:
         return _where(kept, start, best)
 
 
-def _better(old: Answer, new: Answer, second_opinion: bool) -> Answer:
+def _better(old: Answer, new: Answer) -> Answer:
     """For each column, the answer that converged, is nearest x0, has full rank or errs less."""
 
     def faults(answer: Answer) -> np.ndarray:
         unconverged = answer.code != 0
         return 4 * unconverged + ~unconverged * (2 * ~answer.nearest + ~answer.full_rank)
 
-    # Without weights, huge equations can hide the error in small ones. So a second opinion's
-    # estimate counts only if it comes from a factorisation of full rank.
-    errs_less = ~(old.error < new.error) & (new.full_rank | (not second_opinion))
-    closer = np.where(new.code == 0, errs_less, ~(2 * old.value < new.value))
+    closer = np.where(new.code == 0, ~(old.error < new.error), ~(2 * old.value < new.value))
     return _where((faults(new) < faults(old)) | ((faults(new) == faults(old)) & closer), new, old)
 
 

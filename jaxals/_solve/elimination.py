@@ -8,7 +8,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from jaxals._matrices.host import Compressed, norms
-from jaxals._solve import factor
+from jaxals._solve import factor, scales
 from jaxals._solve.factor import Map
 from jaxals._solve.refinement import Estimate, Iterate, Problem, Solver, Unsuited, ratio
 from jaxals._solve.verdict import term_sizes
@@ -28,11 +28,11 @@ class Elimination(Solver):
         A, n = problem.A, problem.A.shape[0]
         M = A.matrix if isinstance(A, Compressed) else A.to_dense()
         if problem.positive:
-            columns = rows = np.sqrt(factor.positive(M.diagonal().real))
-        elif (weights := factor.row_weights(A)) is None:
-            columns, rows = factor.positive(A.column_norms), np.ones(n)
+            columns = rows = np.sqrt(scales.positive(M.diagonal().real))
+        elif (weights := scales.row_weights(A)) is None:
+            columns, rows = scales.positive(A.column_norms), np.ones(n)
         else:
-            columns, rows = factor.positive(A.weighted(weights).column_norms), 1 / weights
+            columns, rows = scales.positive(A.weighted(weights).column_norms), 1 / weights
         # Scaling by powers of two adds no rounding error.
         self.rows, self.columns = (2 ** np.round(np.log2(s))[:, None] for s in (rows, columns))
         M = M * (1 / self.columns.T)

@@ -8,40 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from jaxals._matrices.host import HostMatrix, norms
+from jaxals._matrices.host import norms
+from jaxals._solve.scales import positive
 
 Map = Callable[[np.ndarray], np.ndarray]
 
-GRADED = 1e3  # rows whose norms differ by more than this factor are in different units
 GAP = 500  # a fall by this factor between two singular values makes the rank clear
 _BLOCK = 64  # columns of a Householder panel
-
-
-def positive(sizes: np.ndarray) -> np.ndarray:
-    """Norms to divide by: each zero becomes the largest, or 1."""
-    return np.where(sizes > 0, sizes, sizes.max() or 1)
-
-
-def spread(sizes: np.ndarray) -> float:
-    """The ratio of the largest norm to the smallest that is not zero."""
-    sizes = positive(sizes)
-    return float(sizes.max() / sizes.min())
-
-
-def row_weights(A: HostMatrix) -> np.ndarray | None:
-    """Powers of two that bring the equations to one size, or None if they need none."""
-    if spread(A.row_norms) <= GRADED:
-        return None
-    weights = 2 ** -np.round(np.log2(positive(A.row_norms)))
-    weights /= weights.max() ** 0.5 * weights.min() ** 0.5
-    if A.shape[0] >= A.shape[1] and spread(A.weighted(weights).column_norms) > GRADED:
-        # In a sparse matrix the rows may be uneven only because the columns are. The solvers scale
-        # the columns, so weights are needed only if the rows are still uneven after that.
-        probes = np.random.default_rng(0).normal(size=(A.shape[1], 8)).astype(A.dtype)
-        rows = norms(A.times(probes / positive(A.column_norms)[:, None]).T)
-        if spread(rows) <= GRADED:
-            return None
-    return weights
 
 
 def largest_gain(times: Map, adjoint_times: Map, length: int) -> float:

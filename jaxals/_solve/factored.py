@@ -10,9 +10,9 @@ import scipy.sparse
 
 from jaxals._matrices.host import Entries, HostMatrix, norms
 from jaxals._matrices.views import Stacked
-from jaxals._solve import factor
+from jaxals._solve import factor, scales
 from jaxals._solve.conjugate import conjugate_gradients, lengths
-from jaxals._solve.factor import GRADED, Factor, adjoint_times
+from jaxals._solve.factor import Factor, adjoint_times
 from jaxals._solve.refinement import EPS, Estimate, Iterate, Problem, Solver, Unsuited, ratio
 
 ROOM = 2**27  # the entries that a factorisation may take, unless A itself takes as many
@@ -67,7 +67,7 @@ class Factored(Solver):
         return adjoint_times(self.factor.P, at.G)
 
     def estimate(self, at: Iterate) -> Estimate:
-        found, units = self.factor, factor.positive(self.factor.sizes)[:, None]
+        found, units = self.factor, scales.positive(self.factor.sizes)[:, None]
         if self.tall:
             Y, x_size, b_size = self._projected(at), norms(found.sizes[:, None] * at.X), norms(at.B)
             distance, change = norms(Y), norms(units * (found.P @ Y))
@@ -106,19 +106,25 @@ class Orthogonal(Factored):
 
     def _factor(self) -> Factor:
         sizes, cutoff = self.T.column_norms, self.problem.cutoff
-        M = np.divide(self.T.to_dense(), factor.positive(sizes), order="F")
+        M = np.divide(self.T.to_dense(), scales.positive(sizes), order="F")
         data = self.bare
-        self._even = factor.spread(norms(M[: data.shape[0]].T)) <= GRADED
+        self._even = scales.spread(norms(M[: data.shape[0]].T)) <= scales.GRADED
         if self._even:
             Q = factor.Householder(M)
             self._times, self._adjoint_times = Q.times, Q.adjoint_times
             return factor.rank_revealing(Q.R, sizes, cutoff)
+        if (weights := scales.row_weights(data)) is not None and data is self.T:
+            # The columns' norms tell only of the largest rows.
+            even_sizes = scales.positive(data.weighted(weights).column_norms)
+            sizes = even_sizes * (sizes / even_sizes).max()
+            M = data.to_dense() / sizes
         basis, R, order = factor.graded_qr(M)
         self._times, self._adjoint_times = basis.__matmul__, lambda B: adjoint_times(basis, B)
         found = factor.spectrum_of(R, cutoff)
         # The size of a row has no bearing on the rank.
-        even = data.to_dense() / factor.positive(data.row_norms)[:, None]
-        other = factor.spectrum_of(even / factor.positive(norms(even)), cutoff)
+        even = M[: data.shape[0]]
+        even = even / scales.positive(norms(even.T))[:, None]
+        other = factor.spectrum_of(even / scales.positive(norms(even)), cutoff)
         found = max(found, other, key=lambda spectrum: (spectrum.rank, -spectrum.condition))
         self._graded_condition = float(abs(R[0, 0] / R[found.rank - 1, found.rank - 1]))
         return factor.truncated(R[:, np.argsort(order)], sizes, cutoff, found)
@@ -226,10 +232,10 @@ class Sketched(Preconditioned):
             _ = self.T.column_norms  # raises if A itself is not finite
             raise Unsuited
         sizes = norms(sketch)
-        sketch /= factor.positive(sizes)
+        sketch /= scales.positive(sizes)
         found = factor.rank_revealing(factor.Householder(sketch).R, sizes, self.problem.cutoff)
         # A sketch adds small rows to large ones, and rounding then loses them. QR does not.
         doubtful = found.null is not None or found.condition > GRAM_CONDITION**2
-        if doubtful and fits(self.T) and factor.spread(self.bare.row_norms) > GRADED**2:
+        if doubtful and fits(self.T) and scales.spread(self.bare.row_norms) > scales.GRADED**2:
             raise Unsuited
         return found

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxals._matrices.host import Entries, norms
-from jaxals._solve import factor
+from jaxals._solve import scales
 from jaxals._solve.conjugate import Descent, conjugate_gradients, lengths, progress
 from jaxals._solve.factor import Map
 from jaxals._solve.pivoted_cholesky import preconditioner
@@ -22,11 +22,13 @@ class Krylov(Solver):
 
     normal: bool
 
-    def __init__(self, problem: Problem, sizes: np.ndarray, scaled: bool, budget: int, early: bool) -> None:
+    def __init__(
+        self, problem: Problem, sizes: np.ndarray, scaled: bool, budget: int, early: bool
+    ) -> None:
         self.problem, self.budget, self.keeps_nearest = problem, budget, not scaled
         self.stops_early = early
-        self.sizes = factor.positive(sizes)[:, None]
-        if scaled and factor.spread(sizes if self.normal else sizes**2) <= _UNEVEN:
+        self.sizes = scales.positive(sizes)[:, None]
+        if scaled and scales.spread(sizes if self.normal else sizes**2) <= _UNEVEN:
             raise Unsuited
         self.columns = self.sizes if scaled else self.sizes.max(keepdims=True)
         self.rows = np.ones((1, 1)) if self.normal else self.columns
@@ -37,7 +39,7 @@ class Krylov(Solver):
         self, at: Iterate, estimate: Estimate, target: np.ndarray, fall: np.ndarray, limit: int
     ) -> tuple[np.ndarray, np.ndarray]:
         problem, A, rows, columns = self.problem, self.problem.A, self.rows, self.columns
-        unit = factor.positive(norms(at.R / rows))
+        unit = scales.positive(norms(at.R / rows))
         start, b_size = at.X * columns / unit, norms(at.B / rows) / unit
         eps, accuracy = problem.tolerance.eps, problem.tolerance.accuracy(np)
         by_gradient = problem.tolerance.least_squares and self.normal

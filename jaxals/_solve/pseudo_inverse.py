@@ -13,9 +13,9 @@ from jax import lax
 
 from jaxals._backend.batching import largest, one_at_a_time
 from jaxals._backend.meshes import varying
-from jaxals._solve.factor import GAP, GRADED
+from jaxals._solve.factor import GAP
 from jaxals._solve.refinement import rank_cutoff
-from jaxals._solve.scales import unit_scale
+from jaxals._solve.scales import GRADED, positive, row_sizes, spread, unit_scale
 
 NAME = "a direct singular value decomposition"
 _UNEVEN = 30  # rows or columns whose sizes differ by less than this factor are left as they are
@@ -25,6 +25,7 @@ class Inverse(NamedTuple):
     """The pseudo-inverse of A, as diag(1 / columns) P diag(1 / rows).
 
     Attributes:
+        units: The sizes of the columns, with the rows at one size.
         weights: Those of the equations in the least-squares problem that it solves.
         condition, doubt: As in `Factor`.
     """
@@ -32,6 +33,7 @@ class Inverse(NamedTuple):
     P: jax.Array
     rows: jax.Array
     columns: jax.Array
+    units: jax.Array
     weights: jax.Array
     rank: jax.Array
     condition: jax.Array
@@ -46,7 +48,10 @@ def inverse_of(A: jax.Array, least_squares: bool, rtol: Any, length: int = 0) ->
     """
     (m, n), cutoff = A.shape, rank_cutoff(float(jnp.finfo(A.dtype).eps), max(*A.shape, length))
     A = jnp.where(jnp.isfinite(A), A, 0)  # LAPACK may never return otherwise; the residual shows it
-    rows, columns = _scales(A, cutoff)
+    rows, columns = _scales(abs(A))
+    units = columns
+    if m == n:
+        rows, columns = _best_scales(A, rows, columns, cutoff)
     svd = one_at_a_time(functools.partial(jnp.linalg.svd, full_matrices=False))
     U, values, Vh = svd(A / rows / columns.T)
     values, top = values / jnp.where(values[0] > 0, values[0], 1), values[0]
@@ -56,32 +61,35 @@ def inverse_of(A: jax.Array, least_squares: bool, rtol: Any, length: int = 0) ->
     if rtol is not None:
         kept &= (doubt == 0) | (values > rtol / 10)
     rank, inverse = kept.sum(), jnp.where(kept, 1 / jnp.where(kept, values, 1), 0)
-    weighted = (rows.max() > GRADED * rows.min()) & (not least_squares)
+    weighted = (spread(rows) > GRADED) & (not least_squares)
     left = _left_inverse(U * kept, rows, (rank < m) & ~weighted)
     right = _left_inverse(Vh.conj().T * kept, columns, rank < n)
     P = right.conj().T @ (inverse[:, None] / jnp.where(top > 0, top, 1) * left)
     weights = jnp.where(weighted, 1 / rows, 1 / rows.max())
-    return Inverse(P, rows, columns, weights, rank, jnp.maximum(inverse.max(), 1), doubt)
+    return Inverse(P, rows, columns, units, weights, rank, jnp.maximum(inverse.max(), 1), doubt)
 
 
-def _sizes(entries: jax.Array) -> jax.Array:
-    """A power of two near the largest entry of each row; the same for all, if they are even."""
-    sizes = entries.max(axis=1, keepdims=True)
-    sizes = jnp.where(sizes > 0, sizes, sizes.max())
-    return 1 / unit_scale(jnp.where(sizes.max() > _UNEVEN * sizes.min(), sizes, sizes.max()))
+def _rounded(sizes: jax.Array) -> jax.Array:
+    """Powers of two near the sizes, as a column; the same for all, if they are even."""
+    sizes = positive(sizes)
+    return 1 / unit_scale(jnp.where(spread(sizes) > _UNEVEN, sizes, sizes.max()))[:, None]
 
 
-def _scales(A: jax.Array, cutoff: float) -> tuple[jax.Array, jax.Array]:
-    """What to divide the rows and the columns by."""
-    entries = abs(A)
+def _scales(entries: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """What to divide the rows and the columns of |A| by."""
+    rows = positive(entries.max(axis=1))
     # The rows may be uneven only because the columns are.
-    even = _sizes(entries / _sizes(entries.T).T)
-    rows = jnp.where((even == even[0]).all(), even, _sizes(entries))
-    columns = _sizes((entries / rows).T)
-    if A.shape[0] != A.shape[1]:
-        return rows, columns
-    # The Perron vector of |A^-1| |A| scales a nonsingular A best (Bauer, 1963).
-    entries = entries / rows / columns.T
+    alone = positive((entries / positive(entries.max(axis=0))).max(axis=1))
+    needed = (spread(alone) > _UNEVEN) & (spread((entries / rows[:, None]).max(axis=0)) > _UNEVEN)
+    rows = _rounded(jnp.where(spread(alone) > _UNEVEN, row_sizes(entries, rows, needed), 1))
+    return rows, _rounded((entries / rows).max(axis=0))
+
+
+def _best_scales(
+    A: jax.Array, rows: jax.Array, columns: jax.Array, cutoff: float
+) -> tuple[jax.Array, jax.Array]:
+    """Rescales a nonsingular A by the Perron vector of |A^-1| |A| (Bauer, 1963), if that gains."""
+    entries = abs(A) / rows / columns.T
     inverse = abs(one_at_a_time(jnp.linalg.inv)(A / rows / columns.T))
     v, growths = jnp.ones_like(columns), []
     for _ in range(3):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxals._matrices.host import HostMatrix, norms
-from jaxals._solve.factor import positive
+from jaxals._solve.scales import positive
 from jaxals._solve.verdict import STABLE, Tolerance
 
 EPS = float(np.finfo(float).eps)
@@ -30,7 +30,6 @@ class Problem:
         precision: The eps of the user's data.
         ridged: Whether the `Stacked` in A is the user's ridge, so that x has no part in the null
             space of its top.
-        graded: Whether A has equations of very different sizes, which all have to hold.
         report: Takes the residual, as a share of the first.
     """
 
@@ -43,7 +42,6 @@ class Problem:
     generator: np.random.Generator
     positive: bool = False
     ridged: bool = False
-    graded: bool = False
     report: Callable[[float], object] = lambda _: None
 
     @property
@@ -172,7 +170,11 @@ def refine(problem: Problem, solver: Solver, limit: int) -> Refined:
     live, last = np.arange(k), np.full((3, k), np.inf)
     for turn in range(_ROUNDS):
         at = _iterate(problem, X, B[:, live], solver.uses_gradient)
-        estimate, residual, target = solver.estimate(at), norms(at.R), problem.target[live] * solver.stops_early
+        estimate, residual, target = (
+            solver.estimate(at),
+            norms(at.R),
+            problem.target[live] * solver.stops_early,
+        )
         value = norms(at.G) if problem.tolerance.least_squares else residual
         if turn == 0:
             first = value.max()
@@ -227,15 +229,15 @@ def _iterate(problem: Problem, X: np.ndarray, B: np.ndarray, with_gradient: bool
 
 def _balanced(problem: Problem, solver: Solver, at: Iterate, live: np.ndarray) -> np.ndarray:
     A, tolerance = problem.A, problem.tolerance
-    # Huge equations swamp the normal equations. Only a factor of full rank is safe from that.
-    must_hold = problem.graded and solver.rank < min(A.shape)
-    fit = solver.rank < A.shape[0] and not must_hold
     # An equation's terms are at least its right-hand side, which often spares the passes over A.
     if (abs(at.R) <= tolerance.shares(np)[0] * abs(at.B)).all():
         return np.ones(len(live), bool)
     # With b = 0 and x on its way to 0, only the start gives the unknowns a size.
     X = abs(at.X) + abs(problem.X0[:, live]) * ~at.B.any(axis=0)
     sizes = positive(A.column_norms)[:, None]
+    fit = solver.rank < len(at.R) and (
+        tolerance.least_squares or not problem.positive or solver.rank >= 0
+    )
     # The unknowns that a ridge adds to a wide A are not the user's.
     n = A.shape[1] - A.shape[0] * (problem.ridged and A.shape[0] < A.shape[1])
     return tolerance.balanced(A.times, lambda Y: A.adjoint_times(Y)[:n], sizes, X, at.B, at.R, fit)

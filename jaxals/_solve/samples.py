@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxals._matrices.host import Array, Entries, norms
-from jaxals._solve import factor
+from jaxals._solve import scales
 from jaxals._solve.factored import Factored, Normal, Orthogonal
 from jaxals._solve.refinement import (
     EPS,
@@ -37,8 +37,8 @@ class Samples(Solver):
         self.sizes = norms(rows)[:, None] * (m / len(rows)) ** 0.5
         if not ((self.sizes > 0) & (self.sizes < np.inf)).all():
             raise Unsuited
-        self.units = factor.positive(norms(rows.T))[:, None]
-        if factor.spread(self.units) > factor.GRADED:
+        self.units = scales.positive(norms(rows.T))[:, None]
+        if scales.spread(self.units) > scales.GRADED:
             rows = rows / self.units
         else:
             self.units = np.ones((1, 1))

@@ -10,11 +10,10 @@ import scipy.linalg
 import scipy.sparse
 from jax.experimental import serialize_executable
 from numpy.testing import assert_allclose
-from scipy.sparse.linalg import LinearOperator, lsqr, spsolve
+from scipy.sparse.linalg import LinearOperator, spsolve
 
 import jaxals
 from jaxals import Status, sketches
-from jaxals._matrices import functions
 from jaxals._matrices.host import Compressed
 
 
@@ -164,7 +163,8 @@ def test_an_operator_in_single_precision():
     stored = scipy.sparse.vstack([scipy.sparse.eye_array(n), 3 * differences(n)])
     solution = jaxals.lstsq(A, b)
     assert solution.converged and solution.steps < 200
-    assert error(solution.x, lsqr(stored, b, atol=1e-12)[0]) < min(solution.error_estimate, 1e-5)
+    expected = spsolve((stored.T @ stored).tocsc(), stored.T @ b)
+    assert error(solution.x, expected) < min(solution.error_estimate, 1e-5)
 
 
 @pytest.mark.parametrize(
@@ -234,13 +234,12 @@ def test_a_large_dense_solve_calls_the_host_only_from_the_cpu():
     assert "callback" not in traced.lower(lowering_platforms=("tpu",)).as_text()
 
 
-def test_a_tall_row_function_under_jit(monkeypatch):
-    monkeypatch.setattr(functions, "_ROW_ENTRIES", 0)
-    A = normal(3000, 20) @ (np.geomspace(1, 1e-4, 20)[:, None] * normal(20, 20))
-    solve = jax.jit(lambda b: jaxals.solve(lambda i: jnp.asarray(A)[i], b, rtol=1e-8))
-    solution = solve(A @ normal(20))
-    assert solution.converged and solution.steps < 10
-    assert error(solution.x, normal(20)) < 1e-8
+def test_a_tall_row_function_under_jit_is_read_only_once():
+    def solve(b):
+        return jaxals.solve(lambda i: jnp.cos(i[:, None] * np.arange(100.0)), b, rtol=1e-8).x
+
+    program = jax.jit(solve).lower(jax.ShapeDtypeStruct((700_000,), float)).as_text()
+    assert program.count("stablehlo.cosine") == 1 and "while" not in program
 
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])

@@ -14,7 +14,7 @@ import jaxals
 from jaxals._solve import automatic, choice, inputs, traced
 
 N = 24
-SEEDS = 1
+SEEDS = 3
 DECADES = {np.float64: 15, np.float32: 6}  # each way; single precision has no room for more
 STRUCTURES = ["dense", "banded", "graph", "singular", "free graph", "tall", "wide"]
 
@@ -35,7 +35,9 @@ def unscaled(structure, generator):
 
 def trials(structures, dtype):
     """Consistent problems A = diag(rows) G diag(columns), with x = y / columns."""
-    for structure, by_rows, by_columns, seed in itertools.product(structures, [0, 1], [0, 1], range(SEEDS)):
+    for structure, by_rows, by_columns, seed in itertools.product(
+        structures, [0, 1], [0, 1], range(SEEDS)
+    ):
         generator = np.random.default_rng([STRUCTURES.index(structure), by_rows, by_columns, seed])
         G = unscaled(structure, generator)
         rows, columns = (
