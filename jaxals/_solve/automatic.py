@@ -231,7 +231,7 @@ class _Solve:
     def _final(self, best: Answer) -> Answer:
         undetermined = best.deficient & (best.error >= 1) & (self.options.rtol is not None)
         if undetermined.any() and self.steps.max() < self.limit:
-            # The data do not fix x, so any that meets the tolerance will do. CGLS finds a short one.
+            # The data do not fix x, so any that meets the tolerance will do. CGLS's is short.
             problem = dataclasses.replace(
                 self.problem, tolerance=self.tolerance._replace(rtol=_ANY)
             )

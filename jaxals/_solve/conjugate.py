@@ -12,6 +12,8 @@ from jaxals._solve.verdict import Array, namespace
 
 Vectors = TypeVar("Vectors", np.ndarray, jax.Array)
 
+MARGIN = 4  # on an estimate of the error, as Rayleigh quotients exceed the least eigenvalue
+
 
 class Descent(NamedTuple):
     """The state of CG on N x = s, where N is A, or A'A for least squares.
@@ -111,4 +113,4 @@ def progress(
         s_size = lengths(now.s)
         stable = stable | (s_size <= 4 * eps * norm * r_size)
         error = xp.minimum(s_size / now.least, r_size / now.least**0.5)
-    return stable, error / xp.maximum(x_size, b_size / norm)
+    return stable, MARGIN * error / xp.maximum(x_size, b_size / norm)

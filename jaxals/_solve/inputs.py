@@ -87,7 +87,7 @@ def _as_columns(name: str, value: Any, dtype: np.dtype) -> np.ndarray | jax.Arra
     array = checks.numbers(name, value)
     if is_hidden(array):
         return checks.cast(name, array.reshape(len(array), -1), dtype)
-    return np.asarray(checks.cast(name, np.asarray(array).reshape(len(array), -1), dtype))
+    return _rounded(name, np.array(array).reshape(len(array), -1), dtype)
 
 
 def _stored(A: Any, dtype: np.dtype, traced: bool) -> OnHost:
@@ -101,23 +101,23 @@ def _stored(A: Any, dtype: np.dtype, traced: bool) -> OnHost:
     host: HostMatrix
     if scipy.sparse.issparse(A):
         A = scipy.sparse.csr_array(A, copy=traced)
-        values = _rounded(A.data, dtype)
+        values = _rounded("A", A.data, dtype)
         host = Compressed(
             scipy.sparse.csr_array((values, A.indices, A.indptr), A.shape), double(dtype)
         )
     elif A.size <= COPY_ENTRIES:
-        A = _rounded(A.copy() if traced else A, dtype)
+        A = _rounded("A", A.copy() if traced else A, dtype)
         host = Array(np.asarray(A, double(dtype)), double(dtype))
     else:
         host = Array(A, double(dtype))
     return OnHost(host, lambda: _matrices.as_matrix(A, dtype))
 
 
-def _rounded(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """Finite entries of A, as the user's type holds them."""
+def _rounded(name: str, values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Finite entries, as the user's type holds them."""
     if values.dtype != dtype:
-        return np.asarray(checks.cast("A", values, dtype))
-    checks.magnitude("A", values)
+        return np.asarray(checks.cast(name, values, dtype))
+    checks.magnitude(name, values)
     return values
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxals._matrices.host import Entries, norms
 from jaxals._solve import scales
-from jaxals._solve.conjugate import Descent, conjugate_gradients, lengths, progress
+from jaxals._solve.conjugate import MARGIN, Descent, conjugate_gradients, lengths, progress
 from jaxals._solve.factor import Map
 from jaxals._solve.pivoted_cholesky import preconditioner
 from jaxals._solve.refinement import EPS, Estimate, Iterate, Problem, Solver, Unsuited, ratio
@@ -93,7 +93,7 @@ class LeastSquaresCG(Krylov):
         reference = size if self.exhausted else residual
         distance = np.minimum(residual, ratio(gradient, norm * reference) * size)
         seen = np.minimum(norms(at.G / self.columns) / self.least, residual / self.least**0.5)
-        error = ratio(seen, np.maximum(norms(self.columns * at.X), norms(at.B) / norm))
+        error = MARGIN * ratio(seen, np.maximum(norms(self.columns * at.X), norms(at.B) / norm))
         error = np.maximum(error, ratio(gradient / norm, size))
         return Estimate(distance, size, error, ratio(residual, size), at.X[:0])
 
@@ -116,7 +116,7 @@ class PositiveCG(Krylov):
     def estimate(self, at: Iterate) -> Estimate:
         size = self.most * norms(self.sizes * at.X) + norms(at.B / self.sizes)
         seen = norms(at.R / self.rows) / self.least
-        error = ratio(seen, norms(self.columns * at.X))
+        error = MARGIN * ratio(seen, norms(self.columns * at.X))
         distance = norms(at.R / self.sizes)
         return Estimate(distance, size, error, np.zeros_like(size), at.X[:0])
 

@@ -81,7 +81,8 @@ def _scales(entries: jax.Array) -> tuple[jax.Array, jax.Array]:
     # The rows may be uneven only because the columns are.
     alone = positive((entries / positive(entries.max(axis=0))).max(axis=1))
     needed = (spread(alone) > _UNEVEN) & (spread((entries / rows[:, None]).max(axis=0)) > _UNEVEN)
-    rows = _rounded(jnp.where(spread(alone) > _UNEVEN, row_sizes(entries, rows, needed), 1))
+    rows = row_sizes(entries.dot, entries.T.dot, rows, needed)
+    rows = _rounded(jnp.where(spread(alone) > _UNEVEN, rows, 1))
     return rows, _rounded((entries / rows).max(axis=0))
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxals._matrices.host import HostMatrix, norms
-from jaxals._solve.scales import positive
+from jaxals._solve.scales import GRADED, positive, spread
 from jaxals._solve.verdict import STABLE, Tolerance
 
 EPS = float(np.finfo(float).eps)
@@ -235,9 +235,10 @@ def _balanced(problem: Problem, solver: Solver, at: Iterate, live: np.ndarray) -
     # With b = 0 and x on its way to 0, only the start gives the unknowns a size.
     X = abs(at.X) + abs(problem.X0[:, live]) * ~at.B.any(axis=0)
     sizes = positive(A.column_norms)[:, None]
-    fit = solver.rank < len(at.R) and (
-        tolerance.least_squares or not problem.positive or solver.rank >= 0
-    )
+    fit = solver.rank < len(at.R)
+    if solver.rank < 0 and not tolerance.least_squares:
+        # Without a factor, huge equations would swamp the normal equations.
+        fit = solver.uses_gradient and bool(spread(A.row_norms) <= GRADED)
     # The unknowns that a ridge adds to a wide A are not the user's.
     n = A.shape[1] - A.shape[0] * (problem.ridged and A.shape[0] < A.shape[1])
     return tolerance.balanced(A.times, lambda Y: A.adjoint_times(Y)[:n], sizes, X, at.B, at.R, fit)

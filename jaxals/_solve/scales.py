@@ -1,5 +1,6 @@
 """The sizes of rows and columns, and the scaling that makes them even."""
 
+import functools
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 
 from jaxals._backend.meshes import varying
 from jaxals._matrices.host import COPY_ENTRIES, Compressed, HostMatrix
-from jaxals._solve.verdict import namespace
+from jaxals._solve.verdict import Product, namespace, term_sizes
 from jaxals._tools.arithmetic import squared
 
 GRADED = 1e3  # rows whose norms differ by more than this factor are in different units
@@ -26,15 +27,16 @@ def spread(sizes: Any) -> Any:
     return sizes.max() / sizes.min()
 
 
-def row_sizes(entries: Any, rows: Any, needed: Any = True) -> Any:
+def row_sizes(times: Product, transposed_times: Product, rows: Any, needed: Any = True) -> Any:
     """The divisors of the rows of |A| that, with some for the columns, make all its sums even.
 
-    They do not depend on how A was scaled. This is the iteration of Sinkhorn and Knopp (1967).
+    The products are with |A|, and the outcome does not depend on how A was scaled. This is the
+    iteration of Sinkhorn and Knopp (1967).
     """
 
     def sweep(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
         rows, _, count = state
-        sums = entries @ (1 / positive(entries.T @ (1 / rows)))
+        sums = times(1 / positive(transposed_times(1 / rows)))
         change = xp.where(sums > 0, sums / rows, (sums / rows).max())
         return rows * positive(change), spread(change) > 1.05, count + 1
 
@@ -63,7 +65,11 @@ def row_weights(A: HostMatrix) -> np.ndarray | None:
         if spread(alone) <= GRADED:
             return None
         if isinstance(A, Compressed) or (A.dense and A.shape[0] * A.shape[1] <= COPY_ENTRIES):
-            rows = row_sizes(abs(A.matrix if isinstance(A, Compressed) else A.to_dense()), rows)
+            entries = abs(A.matrix if isinstance(A, Compressed) else A.to_dense())
+            rows = row_sizes(entries.dot, entries.T.dot, rows)
+        elif not A.dense:
+            times, back = (functools.partial(term_sizes, f) for f in (A.times, A.adjoint_times))
+            rows = row_sizes(times, back, rows[:, None])[:, 0]
     return 2 ** np.round(np.log2(rows.max() ** 0.5 * rows.min() ** 0.5 / rows))
 
 

@@ -25,7 +25,7 @@ def namespace(V: Array) -> ModuleType:
 
 
 def term_sizes(times: Product, U: Any) -> Any:
-    """About |A| U, for U >= 0. It takes only products, as random weights keep terms from cancelling."""
+    """About |A| U, for U >= 0, from products with A: random weights keep terms from cancelling."""
     weights = np.random.default_rng(0).normal(size=(len(U), _PROBES, 1)).astype(U.dtype)
     found = times((weights * U[:, None]).reshape(len(U), -1))
     return abs(found).reshape(len(found), _PROBES, -1).max(axis=1)

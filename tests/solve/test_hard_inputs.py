@@ -185,6 +185,7 @@ def test_a_grid_with_free_edges(never_dense, solve):
     solution = solve(A, A @ x + (solve is jaxals.lstsq))
     assert solution.converged
     assert error(solution.x, x - x.mean()) < 1e-8
+    assert solve(A, x).converged == (solve is jaxals.lstsq)
 
 
 def test_smoothing_by_a_tall_sparse_matrix(never_dense):

@@ -53,7 +53,7 @@ def faults(name, x, converged, A, b, G, y, columns):
     """A false "converged", or a failure where SciPy succeeds."""
 
     def distance(x):
-        # With a null space, the shortest x depends on the units. Its part in the row space does not.
+        # The shortest x depends on the units. Its part in the row space does not.
         change = np.asarray(x, float) * columns - y
         return np.linalg.norm(change if (columns == 1).all() else G @ change) / np.linalg.norm(y)
 

@@ -21,6 +21,8 @@ def norms(V: np.ndarray) -> np.ndarray:
     """The norm of each column, also where its squares overflow or underflow."""
     parts = (V.real, V.imag) if V.dtype.kind == "c" else (V,)
     found = np.sqrt(sum(np.einsum("ij,ij->j", part, part) for part in parts))
+    if found.size == 1 and 1e-140 < found[0] < 1e140:
+        return found
     doubtful = ~((found > 1e-140) & (found < 1e140))
     if doubtful.any() and (entries := abs(V[:, doubtful])).any():
         top = entries.max(axis=0)
