@@ -7,10 +7,9 @@ from pathlib import Path
 
 import jax
 import pytest
-import threadpoolctl
 
 import jaxals
-from jaxals._tools import blas, process
+from jaxals._tools import process
 
 SCRIPT = """
 import os, sys, warnings
@@ -59,17 +58,28 @@ def test_a_late_configure_warns_even_if_the_devices_are_right(monkeypatch):
     jax.config.update("jax_default_matmul_precision", before)
 
 
-def test_overlapping_users_leave_blas_as_they_found_it():
-    def threads():
-        return {
-            pool["num_threads"]
-            for pool in threadpoolctl.threadpool_info()
-            if pool["user_api"] == "blas"
-        }
+OVERLAPPING = """
+from concurrent.futures import ThreadPoolExecutor
+import numpy, threadpoolctl
+from jaxals._tools import blas
 
-    with threadpoolctl.threadpool_limits(2):
-        before, first, second = threads(), blas.one_thread(), blas.one_thread()
-        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
-        assert threads() == {1}
-        second.__exit__(None, None, None)
-        assert threads() == before
+def threads():
+    return [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
+
+before, pools = threads(), [ThreadPoolExecutor(1), ThreadPoolExecutor(1)]
+for order in (1, -1):
+    users = [(pool, blas.one_thread()) for pool in pools]
+    for pool, context in users:
+        pool.submit(context.__enter__).result()
+    assert set(threads()) == {1}
+    for pool, context in users[::order]:
+        pool.submit(context.__exit__, None, None, None).result()
+    assert threads() == before
+"""
+
+
+def test_overlapping_threads_leave_blas_as_they_found_it():
+    """In a process of its own, since this one has limited BLAS for good."""
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
+    root = Path(jaxals.__file__).parent.parent
+    subprocess.run([sys.executable, "-c", OVERLAPPING], env=environment, cwd=root, check=True)
