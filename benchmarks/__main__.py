@@ -23,6 +23,7 @@ SECTIONS = (
     "scaling",
     "gradients",
     "solvers",
+    "hard_solves",
     "nonlinear",
     "files",
     "memory",

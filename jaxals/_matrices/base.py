@@ -6,9 +6,12 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
+from jaxals._backend.in_place import clipped
 from jaxals._backend.meshes import varying
+from jaxals._backend.reductions import dots
 from jaxals._tools.pytree import Number, PyTree
 
 _BAND_ENTRIES = 2**17  # a band of rows should stay in cache
@@ -51,17 +54,24 @@ class Matrix(PyTree, abc.ABC):
     def take(self, indices: jax.Array) -> Any:
         """The rows R with the given numbers."""
 
-    @abc.abstractmethod
+    def array_of(self, rows: Any) -> jax.Array:
+        """R as an array, if the matrix is not sparse."""
+        return rows
+
     def dot(self, rows: Any, x: jax.Array) -> jax.Array:
         """R x."""
+        R = self.array_of(rows)
+        return R @ x if len(R) > 1 else dots([(R[0], x)])[0][None]
 
-    @abc.abstractmethod
     def add(self, rows: Any, x: jax.Array, u: jax.Array) -> jax.Array:
         """x + R'u."""
+        R = self.array_of(rows)
+        return x + (u @ R.conj() if len(R) > 1 else u[0] * R[0].conj())
 
-    @abc.abstractmethod
     def gram(self, rows: Any) -> jax.Array:
         """R R'."""
+        R = self.array_of(rows)
+        return R @ R.conj().T
 
     @property
     def row_length(self) -> Number:
@@ -98,13 +108,13 @@ class Matrix(PyTree, abc.ABC):
     def to_dense(self) -> jax.Array:
         """A as an array."""
 
-    @abc.abstractmethod
     def to_host(self) -> Any:
         """A as a NumPy array or a SciPy sparse array."""
+        return np.asarray(self.to_dense())
 
-    @abc.abstractmethod
     def clip(self, rows: Any, x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
         """x with at least the entries that `add` changes brought within their bounds."""
+        return clipped(x, lower, upper)
 
     def read(self, indices: jax.Array) -> jax.Array:
         """The rows with the given numbers, as an array."""

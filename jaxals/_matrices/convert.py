@@ -11,9 +11,10 @@ import scipy.sparse
 from jaxals._backend.tracing import is_traced
 from jaxals._matrices.base import Matrix
 from jaxals._matrices.dense import Dense
+from jaxals._matrices.functions import classified, is_function
 from jaxals._matrices.layout import compress
 from jaxals._matrices.sparse import Sparse
-from jaxals._matrices.unstored import is_unstored, unstored
+from jaxals._matrices.unstored import Unstored
 from jaxals._tools import checks
 
 
@@ -82,9 +83,13 @@ def as_system_data(A: Any, b: Any, **geometry: Any) -> tuple[Matrix, jax.Array]:
 
     A, b = checks.unframed(A, b)
     matrix: Matrix
-    if is_unstored(A):
+    if isinstance(A, Unstored):
+        if common(np.zeros((), A.dtype)) != A.dtype:
+            raise TypeError(f"b does not fit an A of {A.dtype}; build the system anew")
+        matrix = A
+    elif is_function(A):
         m = len(np.atleast_1d(checks.numbers("b", b)) if not is_traced(b) else b)
-        matrix = unstored(A, m, lambda dtype: common(np.zeros((), dtype)))
+        matrix = classified(A, m, lambda dtype: common(np.zeros((), dtype))).in_jax()
     else:
         matrix = as_matrix(A, common(A))
     dtype = matrix.dtype

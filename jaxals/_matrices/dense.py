@@ -1,14 +1,12 @@
 """Dense matrices."""
 
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxals._backend.derivatives import with_tangent_of
-from jaxals._backend.in_place import at, clipped
-from jaxals._backend.reductions import dots
+from jaxals._backend.in_place import at
 from jaxals._matrices.base import Matrix
 from jaxals._tools.arithmetic import squared
 
@@ -63,44 +61,17 @@ class Dense(Matrix):
     def to_dense(self) -> jax.Array:
         return self.array
 
-    def to_host(self) -> Any:
-        return np.asarray(self.array)
-
     def take(self, indices: jax.Array) -> DenseRows:
         return DenseRows(indices, self.read(indices))
-
-    def dot(self, rows: DenseRows, x: jax.Array) -> jax.Array:
-        return product(self.array_of(rows), x)
-
-    def add(self, rows: DenseRows, x: jax.Array, u: jax.Array) -> jax.Array:
-        return added(self.array_of(rows), x, u)
-
-    def gram(self, rows: DenseRows) -> jax.Array:
-        R = self.array_of(rows)
-        return R @ R.conj().T
 
     def entries(self, rows: DenseRows, columns: jax.Array) -> jax.Array:
         found = self.array[rows.indices[:, None], columns[None, :]]
         return with_tangent_of(found, rows.copied[:, columns])
 
-    def clip(self, rows: DenseRows, x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
-        return clipped(x, lower, upper)
-
     def array_of(self, rows: DenseRows) -> jax.Array:
-        """R, as an array."""
         indices = rows.indices
         R = at(self.array, indices[0])[None] if indices.size == 1 else self.read(indices)
         return with_tangent_of(R, rows.copied)
 
     def read(self, indices: jax.Array) -> jax.Array:
         return self.array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def product(R: jax.Array, x: jax.Array) -> jax.Array:
-    """R x, for a few rows R."""
-    return R @ x if len(R) > 1 else dots([(R[0], x)])[0][None]
-
-
-def added(R: jax.Array, x: jax.Array, u: jax.Array) -> jax.Array:
-    """x + R'u."""
-    return x + (u @ R.conj() if len(R) > 1 else u[0] * R[0].conj())

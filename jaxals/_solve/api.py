@@ -5,19 +5,14 @@ from typing import Any
 
 import jax
 
-from jaxals._backend.tracing import is_traced
-from jaxals._run import check_run
 from jaxals._solve.driver import drive
 from jaxals._solve.request import Request
 from jaxals._solve.result import Solution
 from jaxals._tools import checks
-from jaxals._tools.entry import entry, numpy_rules
+from jaxals._tools.entry import entry
 from jaxals._tools.progress import Progress
 from jaxals.methods._method import Method
 from jaxals.sketches import System
-
-_POSITIVE = ("pos", "positive definite")
-_GENERAL = (None, "gen", "general", "sym", "symmetric", "her", "hermitian")
 
 
 @entry
@@ -59,9 +54,8 @@ def solve(
         key: A JAX random key. None is key 0, so that results repeat.
         progress: True shows a bar. A function is called with the fraction of the digits gained.
     """
-    request = _request(None, rtol, atol, max_steps, assume_a, method, sketch, key)
-    with numpy_rules():
-        return drive(A, b, x0, request, progress)
+    request = Request(rtol, atol, max_steps, key, method, sketch).checked(assume_a)
+    return drive(A, b, x0, request, progress)
 
 
 @entry
@@ -91,41 +85,5 @@ def lstsq(
     stacked on sqrt(ridge) I; `jaxals.ridge(1 / ridge)` runs on the rows of A itself.
     """
     ridge = checks.scalar("ridge", ridge, "[0, inf)")
-    request = _request(ridge, rtol, atol, max_steps, assume_a, method, sketch, key)
-    with numpy_rules():
-        return drive(A, b, x0, request.replace(positive=False), progress)
-
-
-def _request(
-    ridge: Any,
-    rtol: Any,
-    atol: Any,
-    max_steps: Any,
-    assume_a: Any,
-    method: Any,
-    sketch: Any,
-    key: Any,
-) -> Request:
-    if assume_a not in _POSITIVE + _GENERAL:
-        raise ValueError(f"assume_a must be 'pos', 'gen' or None, got {assume_a!r}")
-    if method is not None:
-        check_run(method)
-    if sketch is not None and not callable(sketch):
-        raise TypeError(
-            "sketch must be a function (A, b) -> system, such as sketches.rows; "
-            f"got {type(sketch).__name__}"
-        )
-    if max_steps is not None and not is_traced(max_steps):
-        most = 2**62 if checks.x64() else 2**30
-        max_steps = min(checks.integer("max_steps", max_steps, least=0), most)
-    return Request(
-        ridge=None if isinstance(ridge, float) and ridge == 0 else ridge,
-        rtol=None if rtol is None else checks.scalar("rtol", rtol, "[0, inf)"),
-        atol=checks.scalar("atol", atol, "[0, inf)"),
-        max_steps=max_steps,
-        method=method,
-        key=None if key is None else checks.key(key),
-        sketch=sketch,
-        positive=assume_a in _POSITIVE,
-        least_squares=ridge is not None,
-    )
+    request = Request(rtol, atol, max_steps, key, method, sketch).checked(assume_a, ridge)
+    return drive(A, b, x0, request, progress)

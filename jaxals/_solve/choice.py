@@ -6,34 +6,18 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from jaxals._matrices.host import Compressed, Entries, HostMatrix
-from jaxals._solve import pseudo_inverse
+from jaxals._solve import factored, pseudo_inverse
 from jaxals._solve.elimination import Elimination
-from jaxals._solve.factored import (
-    FLOPS,
-    ROOM,
-    Normal,
-    Orthogonal,
-    Sketched,
-    fits,
-    sketch_rows,
-    tall_form,
-)
+from jaxals._solve.factored import FLOPS, ROOM, Normal, Orthogonal, Sketched, fits, tall_form
 from jaxals._solve.krylov import KernelCG, LeastSquaresCG, PositiveCG
 from jaxals._solve.refinement import Problem, Solver
 from jaxals._solve.samples import Samples, sample_rows
 
 Maker = Callable[[Problem], Solver]
 
-NAMES = (
-    *(
-        solver.name
-        for solver in (
-            *(Samples, KernelCG, PositiveCG, LeastSquaresCG),
-            *(Elimination, Normal, Sketched, Orthogonal),
-        )
-    ),
-    pseudo_inverse.NAME,
-)
+_SOLVERS = Samples, KernelCG, PositiveCG, LeastSquaresCG, Elimination, Normal, Sketched, Orthogonal
+NAMES = (*(solver.name for solver in _SOLVERS), pseudo_inverse.NAME)
+FORMED_AT_ONCE = 256  # an operator of up to this order is written out before any step
 _STEP = 5e-5  # the seconds that Python adds to a Krylov step
 _FEWEST_STEPS = 40  # that repay a preconditioner for a dense A
 _AT_ONCE = 5e-3  # a factorisation that takes fewer seconds goes first
@@ -60,6 +44,11 @@ def choose(A: HostMatrix, positive: bool, columns: int) -> Iterator[Maker]:
         yield from makers
     if not fits(A):
         yield from iterations(A, positive, most, general=True)
+
+
+def bit(name: str) -> int:
+    """What stands for a solver in `Answer.used`."""
+    return 1 << NAMES.index(name)
 
 
 def most_steps(shape: tuple[int, int]) -> int:
@@ -98,7 +87,7 @@ def _factorisations(A: HostMatrix) -> list[tuple[float, list[Maker]]]:
         if entries <= 2 * ROOM or fits(A):
             stages.append((flops / FLOPS + 20 * A.work, [Elimination]))
     elif m * n * n > _SMALL and (A.resident or n * n <= ROOM // 4):
-        height = sketch_rows(m, n, A.work)
+        height = factored.sketch_rows(m, n, A.work)
         sketched = m > 2 * height and (A.resident or height * n <= ROOM)
         makers: list[Maker] = [Normal] * (not (A.dense and sketched and n > _GRAM_COLUMNS))
         if isinstance(tall_form(A), Entries):

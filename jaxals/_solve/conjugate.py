@@ -1,16 +1,11 @@
 """Conjugate gradients on many columns at once, in NumPy or under a JAX trace."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
-import jax
 import numpy as np
-from jax import lax
 
-from jaxals._backend.meshes import varying
-from jaxals._solve.verdict import Array, namespace
-
-Vectors = TypeVar("Vectors", np.ndarray, jax.Array)
+from jaxals._solve.arrays import Array, Product, namespace, repeat
 
 MARGIN = 4  # on an estimate of the error, as Rayleigh quotients exceed the least eigenvalue
 
@@ -46,13 +41,13 @@ def _dots(U: Array, V: Array) -> Array:
 
 
 def conjugate_gradients(
-    times: Callable[[Vectors], Vectors],
-    B: Vectors,
+    times: Product,
+    B: Array,
     done: Callable[[Descent], Array],
-    limit: int | jax.Array,
+    limit: Array,
     *,
-    adjoint_times: Callable[[Vectors], Vectors] | None = None,
-    precondition: Callable[[Vectors], Vectors] = lambda s: s,
+    adjoint_times: Product | None = None,
+    precondition: Product = lambda s: s,
 ) -> Descent:
     """CG from zero for a positive definite A, or with `adjoint_times` CGLS for any A.
 
@@ -62,7 +57,7 @@ def conjugate_gradients(
     xp = namespace(B)
 
     def step(now: Descent) -> Descent:
-        q = times(now.p)  # type: ignore[arg-type]
+        q = times(now.p)
         curvature = _dots(now.p if adjoint_times is None else q, q)
         running = now.running & (curvature > 0)
         alpha = xp.where(running, now.gamma / xp.where(running, curvature, 1), 0)
@@ -83,19 +78,12 @@ def conjugate_gradients(
         )
         return after._replace(running=running & (gamma > 0) & ~done(after))
 
-    def unfinished(now: Descent) -> Array:
-        return now.running.any() & (now.steps.max() < limit)
-
     s = B if adjoint_times is None else adjoint_times(B)
     z = precondition(s)
     gamma = _dots(s, z)
     zero = xp.zeros_like(gamma)
     state = Descent(0 * z, B, s, z, gamma, zero + np.inf, zero, zero.astype(int), gamma > 0)
-    if xp is not np:
-        return lax.while_loop(unfinished, step, varying(state))
-    while unfinished(state):
-        state = step(state)
-    return state
+    return repeat(lambda now: now.running.any() & (now.steps.max() < limit), step, state)
 
 
 def progress(

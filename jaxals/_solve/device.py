@@ -1,6 +1,6 @@
 """A solve in JAX itself: directly for a dense A, and by conjugate gradients for any other."""
 
-from collections.abc import Callable
+import functools
 from typing import NamedTuple
 
 import jax
@@ -8,34 +8,20 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxals._backend.meshes import varying
-from jaxals._matrices import Dense, Matrix
-from jaxals._matrices.functions import LinearFunction
+from jaxals._matrices import Matrix
+from jaxals._matrices.unstored import above_ridge
 from jaxals._solve import choice, pseudo_inverse
+from jaxals._solve.arrays import Array, Product, norms, positive, term_sizes, unit_scale
 from jaxals._solve.conjugate import Descent, conjugate_gradients, lengths, progress
 from jaxals._solve.factored import SKETCH_NONZEROS, Sketched
 from jaxals._solve.krylov import LeastSquaresCG, PositiveCG
 from jaxals._solve.request import Request
 from jaxals._solve.result import Answer
-from jaxals._solve.scales import norms, unit_scale
-from jaxals._solve.verdict import STABLE, Array, Tolerance, term_sizes
+from jaxals._solve.verdict import STABLE, Tolerance, status
 from jaxals._tools.entry import numpy_rules
-
-Map = Callable[[jax.Array], jax.Array]
 
 _ROUNDS = 4  # of refinement
 _SKETCH_HEIGHT = 8  # rows for each column
-
-
-class View(NamedTuple):
-    """A matrix made from T, the tall one of A and A': T or [T; sqrt(ridge) I], or its adjoint."""
-
-    stacked: bool
-    adjoint: bool
-
-    def shape(self, of: tuple[int, int]) -> tuple[int, int]:
-        """Its shape, from that of A."""
-        m, n = max(of) + self.stacked * min(of), min(of)
-        return (n, m) if self.adjoint else (m, n)
 
 
 class _Found(NamedTuple):
@@ -51,119 +37,73 @@ class _Found(NamedTuple):
     rank: jax.Array | int = -1
 
 
-def solve(
-    A: Matrix | LinearFunction,
-    B: jax.Array,
-    X0: jax.Array,
-    request: Request,
-    view: View | None,
-    *,
-    direct: bool = False,
-) -> tuple[Answer, tuple[str, ...]]:
-    """Solves, and names the solver. Unless `direct`, a dense A far from square is sketched."""
-    name = (PositiveCG if request.positive else LeastSquaresCG).name
-    if isinstance(A, Dense) and max(A.shape) > _SKETCH_HEIGHT * min(A.shape):
-        name = Sketched.name
-    name = pseudo_inverse.NAME if direct else name
+def solve(A: Matrix, B: jax.Array, X0: jax.Array, request: Request, *, direct: bool) -> Answer:
+    """Solves. Unless `direct`, a dense A that is far from square is sketched."""
     # An operator is a new function each time, so a compiled program would never be used again.
     answer = _compiled_answer if direct else _answer
-    return answer(A, *varying((B, X0), A, request), request, view, name), (name,)
+    return answer(A, *varying((B, X0), A, request), request, direct)
 
 
 @numpy_rules()
-def _answer(
-    A: Matrix | LinearFunction,
-    B: jax.Array,
-    X0: jax.Array,
-    request: Request,
-    view: View | None,
-    name: str,
-) -> Answer:
-    (m, n), ridged, k = A.shape, request.ridge is not None, B.shape[1]
-    shown = View(False, m < n) if view is None else view
-    ridge = 0 if request.ridge is None or shown.stacked else request.ridge
-    times, adjoint_times = _products(A, shown, request)
-
-    def measured(X: jax.Array) -> tuple[jax.Array, jax.Array]:
-        R = B - times(X)
-        return norms(adjoint_times(R) - ridge * X if request.least_squares else R), norms(R)
-
+def _answer(A: Matrix, B: jax.Array, X0: jax.Array, request: Request, direct: bool) -> Answer:
+    (m, n), k, ridge = A.shape, B.shape[1], 0 if request.ridge is None else request.ridge
     eps = float(jnp.finfo(B.dtype).eps)
     tolerance = Tolerance(request.rtol, request.atol, request.least_squares, eps)
+    measured = functools.partial(tolerance.measured, A.__matmul__, A.adjoint_times, ridge, B)
     target = tolerance.target(measured(0 * X0)[0], measured(X0)[0])
     limit = choice.most_steps(A.shape) if request.max_steps is None else request.max_steps
 
-    start, sides = X0, B
-    if ridged and not shown.stacked and shown.adjoint:
-        start = jnp.pad(jnp.where(ridge == 0, X0, 0), ((0, m), (0, 0)))
-    elif ridged and not shown.stacked:
-        sides = jnp.pad(B, ((0, min(m, n)), (0, 0)))
-    forward, back = _products(A, shown._replace(stacked=ridged), request)
-    if name == pseudo_inverse.NAME:
-        unit = jnp.eye(min(m, n), dtype=B.dtype)
-        M = back(unit).conj().T if shown.adjoint else forward(unit)
-        found = _direct(M, sides, start, tolerance, limit)
+    # A ridge goes below a tall A, and beside a wide one, whose x then has m more entries.
+    M, sides, start, T = A, B, X0, A if m >= n else A.adjoint()
+    if request.ridge is not None:
+        M = (pseudo_inverse.with_ridge if direct else above_ridge)(T, jnp.sqrt(ridge))
+        if m >= n:
+            sides = jnp.pad(B, ((0, n), (0, 0)))
+        else:
+            M, start = M.adjoint(), jnp.pad(jnp.where(ridge == 0, X0, 0), ((0, m), (0, 0)))
+    if direct:
+        name, found = pseudo_inverse.NAME, _direct(M.to_dense(), sides, start, tolerance, limit)
+    elif A.dense and max(m, n) > _SKETCH_HEIGHT * min(m, n):
+        sketch = _preconditioner(T.to_dense(), request)
+        name, found = Sketched.name, _iterated(M, sides, start, 0, tolerance, limit, sketch)
     else:
-        sketch = _preconditioner(A.to_dense(), request) if name == Sketched.name else None  # type: ignore[union-attr]
-        bound = 0 * target if request.rtol is None or sketch else target
-        found = _iterated(
-            forward, back, sides, start, bound, tolerance, limit, request.positive, sketch
-        )
+        name = (PositiveCG if request.positive else LeastSquaresCG).name
+        bound, normal = target * (request.rtol is not None), not request.positive
+        found = _iterated(M, sides, start, bound, tolerance, limit, None, normal)
 
     # With b = 0 and x on its way to 0, only the start gives the unknowns a size.
     sizes, w = abs(found.X) + abs(start) * ~B.any(axis=0), found.weights
     scale = unit_scale(abs(w * sides).max(axis=0))
     balanced = tolerance.balanced(
-        lambda X: w * forward(X.astype(B.dtype)),
-        lambda Y: back((w * Y).astype(B.dtype)),
+        lambda X: w * (M @ X.astype(B.dtype)),
+        lambda Y: M.adjoint_times((w * Y).astype(B.dtype)),
         found.sizes,
         scale * sizes,
         scale * (w * sides),
-        scale * (w * (sides - forward(found.X))),
+        scale * (w * (sides - M @ found.X)),
         (found.rank < len(sides)) & (request.least_squares or not request.positive),
     )
-    X = found.X[: len(X0)]
+    X, full = found.X[:n], min(M.shape)
     value, residual = measured(X)
     finite = jnp.isfinite(X).all(axis=0) & jnp.isfinite(residual)
-    met = (value <= target) & (found.stable | (found.error <= tolerance.accuracy(jnp)))
-    full = min(len(sides), len(start))
-    code = tolerance.status(
-        met=(value <= target) if name == pseudo_inverse.NAME else met,
-        stable=found.stable,
-        balanced=balanced,
-        error=found.error,
-        spent=found.steps.max() >= limit,
-        finite=finite,
-    )
+    met = (value <= target) & (direct | found.stable | (found.error <= tolerance.accuracy(jnp)))
+    converged = tolerance.converged(met, found.stable, balanced, found.error)
     return Answer(
         X=jnp.where(finite, X, 0),
         steps=found.steps,
         residual=residual,
         value=value,
-        code=code,
+        code=status(converged, found.steps.max() >= limit, finite),
         condition=jnp.broadcast_to(found.condition, k),
         error=jnp.where(balanced, found.error, jnp.nan),
         nearest=jnp.ones_like(met),
         deficient=jnp.broadcast_to((found.rank >= 0) & (found.rank < full), k),
-        full_rank=jnp.broadcast_to(found.rank == full, k) & (not ridged),
-        used=found.steps[:, None] > 0,
+        full_rank=jnp.broadcast_to(found.rank == full, k) & (request.ridge is None),
+        used=(found.steps > 0) * jnp.int32(choice.bit(name)),
     )
 
 
-_compiled_answer = jax.jit(_answer, static_argnames=("view", "name"))
-
-
-def _products(A: Matrix | LinearFunction, view: View, request: Request) -> tuple[Map, Map]:
-    (m, n), rows = A.shape, max(A.shape)
-    up, down = (A.__matmul__, A.adjoint_times) if m >= n else (A.adjoint_times, A.__matmul__)
-    pair: tuple[Map, Map] = up, down
-    if view.stacked:
-        root = jnp.sqrt(request.ridge)  # type: ignore[arg-type]
-        pair = (
-            lambda X: jnp.concatenate([up(X), root.astype(X.dtype) * X]),
-            lambda Y: down(Y[:rows]) + root.astype(Y.dtype) * Y[rows:],
-        )
-    return pair[::-1] if view.adjoint else pair
+_compiled_answer = jax.jit(_answer, static_argnames="direct")
 
 
 def _direct(
@@ -208,10 +148,9 @@ def _direct(
     )
 
 
-def _preconditioner(array: jax.Array, request: Request) -> tuple[jax.Array, jax.Array]:
-    """The P of `Sketched` and its condition number. Each device sketches its own rows."""
-    T = array if array.shape[0] >= array.shape[1] else array.conj().T
-    (m, n), key = T.shape, jax.random.key(0) if request.key is None else request.key
+def _preconditioner(T: jax.Array, request: Request) -> tuple[jax.Array, jax.Array]:
+    """The P of `Sketched` for a tall T, and its condition number. Each device sketches its rows."""
+    (m, n), key = T.shape, jax.random.key(0 if request.key is None else request.key[-1])
     height = _SKETCH_HEIGHT * n // SKETCH_NONZEROS + 50
 
     def block(key: jax.Array) -> jax.Array:
@@ -228,33 +167,23 @@ def _preconditioner(array: jax.Array, request: Request) -> tuple[jax.Array, jax.
     return root / found.columns, found.condition
 
 
-class _Run(NamedTuple):
-    X: jax.Array
-    steps: jax.Array
-    least: jax.Array
-    most: jax.Array
-    error: jax.Array
-    stable: jax.Array
-
-
 def _iterated(
-    times: Map,
-    adjoint_times: Map,
+    A: Matrix,
     B: jax.Array,
     X0: jax.Array,
-    target: jax.Array,
+    target: Array,
     tolerance: Tolerance,
-    limit: int | jax.Array,
-    positive: bool,
+    limit: Array,
     preconditioner: tuple[jax.Array, jax.Array] | None,
+    normal: bool = False,
 ) -> _Found:
-    """Refines x by CG or CGLS."""
-    m, n, eps, accuracy = len(B), len(X0), tolerance.eps, tolerance.accuracy(jnp)
-    sizes = term_sizes(adjoint_times, varying(jnp.ones((m, 1), B.dtype), B))
-    scale = jnp.where(sizes.max() > 0, sizes.max(), 1)
-    normal = not positive and preconditioner is None
+    """Refines x by CG: on A, on its `normal` equations, or on those with a preconditioner."""
+    (m, n), eps, accuracy = A.shape, tolerance.eps, tolerance.accuracy(jnp)
+    times, adjoint_times = A.__matmul__, A.adjoint_times
+    sizes = positive(term_sizes(adjoint_times, varying(jnp.ones((m, 1), B.dtype), B)))
+    scale = sizes.max()
     # CG solves inward(A outward(y)) = inward(r), and x changes by outward(y).
-    sides: tuple[Map, Map] = (lambda R: R, lambda Y: Y / scale)
+    sides: tuple[Product, Product] = (lambda R: R, lambda Y: Y / scale)
     floor: float | jax.Array = 0.0
     if preconditioner is not None:
         # One round can gain no more than the rounding in a product with P allows.
@@ -266,15 +195,15 @@ def _iterated(
     def size_of(X: jax.Array) -> jax.Array:
         return norms(sizes * X) + norms(B)
 
-    def turn(_: int, run: _Run) -> _Run:
+    def turn(_: int, carry: tuple[_Found, jax.Array, jax.Array]) -> tuple[_Found, Array, Array]:
+        run, least, most = carry
         R = inward(B - times(run.X))
-        unit = norms(R)
-        unit = jnp.where(unit > 0, unit, 1)
+        unit = positive(norms(R))
         size = (size_of(run.X) if m >= n or preconditioner is None else norms(run.X)) / unit
         bound = 0.5 * target / unit / (scale if tolerance.least_squares else 1)
 
         def judged(now: Descent) -> tuple[Array, Array]:
-            known = now._replace(least=jnp.minimum(now.least, run.least))
+            known = now._replace(least=jnp.minimum(now.least, least))
             stable, error = progress(known, 0 * now.x, size, eps, normal)
             return stable | (now.gamma <= floor**2), error
 
@@ -292,29 +221,26 @@ def _iterated(
         )
         stable, error = judged(found)
         moved = (found.steps > 0) | (found.gamma == 0)
-        return _Run(
-            X=run.X + outward(jnp.asarray(found.x)) * unit,
+        run = run._replace(
+            X=run.X + outward(found.x) * unit,
             steps=run.steps + found.steps,
-            least=jnp.minimum(run.least, found.least),
-            most=jnp.maximum(run.most, found.most),
             error=jnp.where(moved, jnp.where(found.steps > 0, error, 0), run.error),
             stable=jnp.where(moved, stable, run.stable),
         )
+        return run, jnp.minimum(least, found.least), jnp.maximum(most, found.most)
 
     zero = 0 * norms(B)
-    first = _Run(X0, zero.astype(int), zero + jnp.inf, zero, zero + jnp.nan, zero > 0)
-    run = lax.fori_loop(0, _ROUNDS, turn, first)
+    first = _Found(X0, zero.astype(int), zero > 0, zero + jnp.nan, zero, sizes)
+    run, least, most = lax.fori_loop(0, _ROUNDS, turn, varying((first, zero + jnp.inf, zero)))
 
     R = B - times(run.X)
     residual, size = norms(R), jnp.maximum(size_of(run.X), jnp.finfo(B.dtype).tiny)
-    gradient = norms(adjoint_times(R) / jnp.where(sizes > 0, sizes, 1)) / n**0.5
-    condition = jnp.where(run.most > 0, (run.most / run.least) ** (0.5 if normal else 1), 1)
+    gradient = norms(adjoint_times(R) / sizes) / n**0.5
+    condition = jnp.where(most > 0, (most / least) ** (0.5 if normal else 1), 1)
     condition = condition if preconditioner is None else preconditioner[1]
     excess = jnp.maximum(residual / size - STABLE * eps, 0) * (m > n)
     rounding = eps / 2 * condition * (1 + condition * excess)
     # The last term is the error along small columns, which unscaled CG is slow to reduce.
     error = run.error + rounding + gradient / size
-    stable = run.stable & (
-        (gradient if tolerance.least_squares else residual) <= STABLE * eps * size
-    )
-    return _Found(run.X, run.steps, stable, error, condition, jnp.where(sizes > 0, sizes, scale))
+    small = (gradient if tolerance.least_squares else residual) <= STABLE * eps * size
+    return _Found(run.X, run.steps, run.stable & small, error, condition, sizes)

@@ -7,11 +7,10 @@ import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
-from jaxals._matrices.host import Compressed, norms
+from jaxals._matrices.host import Compressed
 from jaxals._solve import factor, scales
-from jaxals._solve.factor import Map
+from jaxals._solve.arrays import Product, norms, positive, term_sizes
 from jaxals._solve.refinement import Estimate, Iterate, Problem, Solver, Unsuited, ratio
-from jaxals._solve.verdict import term_sizes
 from jaxals._tools import blas
 
 _THREADED_ORDER = 12_000  # SciPy 1.17's threaded Cholesky crashes at order 20,000 with AVX-512
@@ -28,11 +27,11 @@ class Elimination(Solver):
         A, n = problem.A, problem.A.shape[0]
         M = A.matrix if isinstance(A, Compressed) else A.to_dense()
         if problem.positive:
-            columns = rows = np.sqrt(scales.positive(M.diagonal().real))
+            columns = rows = np.sqrt(positive(M.diagonal().real))
         elif (weights := scales.row_weights(A)) is None:
-            columns, rows = scales.positive(A.column_norms), np.ones(n)
+            columns, rows = positive(A.column_norms), np.ones(n)
         else:
-            columns, rows = scales.positive(A.weighted(weights).column_norms), 1 / weights
+            columns, rows = positive(A.weighted(weights).column_norms), 1 / weights
         # Scaling by powers of two adds no rounding error.
         self.rows, self.columns = (2 ** np.round(np.log2(s))[:, None] for s in (rows, columns))
         M = M * (1 / self.columns.T)
@@ -77,7 +76,7 @@ class Elimination(Solver):
         return estimate.work / self.columns, 1
 
 
-def _cholesky(M: np.ndarray, positive: bool) -> tuple[Map, Map]:
+def _cholesky(M: np.ndarray, positive: bool) -> tuple[Product, Product]:
     try:
         # M.T has the column order that LAPACK wants, and equals conj(M), as M is Hermitian.
         with blas.one_thread(len(M) > _THREADED_ORDER):
@@ -91,7 +90,7 @@ def _cholesky(M: np.ndarray, positive: bool) -> tuple[Map, Map]:
     return solve, solve
 
 
-def _lu(M: np.ndarray, positive: bool) -> tuple[Map, Map]:
+def _lu(M: np.ndarray, positive: bool) -> tuple[Product, Product]:
     *found, singular = scipy.linalg.get_lapack_funcs("getrf", (M,))(M, overwrite_a=True)
     if singular:
         raise Unsuited
@@ -99,7 +98,7 @@ def _lu(M: np.ndarray, positive: bool) -> tuple[Map, Map]:
     return solve, functools.partial(solve, trans=2)
 
 
-def _sparse(M: scipy.sparse.sparray, positive: bool) -> tuple[Map, Map]:
+def _sparse(M: scipy.sparse.sparray, positive: bool) -> tuple[Product, Product]:
     symmetric = {"diag_pivot_thresh": 0.01, "options": {"SymmetricMode": True}}
     options = {"permc_spec": "MMD_AT_PLUS_A", **symmetric} if positive else {}
     try:

@@ -2,22 +2,18 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from jaxals._matrices.host import norms
-from jaxals._solve.scales import positive
-
-Map = Callable[[np.ndarray], np.ndarray]
+from jaxals._solve.arrays import Product, norms, positive
 
 GAP = 500  # a fall by this factor between two singular values makes the rank clear
 _BLOCK = 64  # columns of a Householder panel
 
 
-def largest_gain(times: Map, adjoint_times: Map, length: int) -> float:
+def largest_gain(times: Product, adjoint_times: Product, length: int) -> float:
     """Estimates a spectral norm from below, by five products of the power method."""
     v, gain = np.random.default_rng(0).normal(size=(length, 1)), 0.0
     for product in (times, adjoint_times, times, adjoint_times, times):

@@ -8,9 +8,10 @@ import abc
 import numpy as np
 import scipy.sparse
 
-from jaxals._matrices.host import Entries, HostMatrix, norms
+from jaxals._matrices.host import Entries, HostMatrix
 from jaxals._matrices.views import Stacked
 from jaxals._solve import factor, scales
+from jaxals._solve.arrays import Product, norms, positive, spread
 from jaxals._solve.conjugate import conjugate_gradients, lengths
 from jaxals._solve.factor import Factor, adjoint_times
 from jaxals._solve.refinement import EPS, Estimate, Iterate, Problem, Solver, Unsuited, ratio
@@ -67,7 +68,7 @@ class Factored(Solver):
         return adjoint_times(self.factor.P, at.G)
 
     def estimate(self, at: Iterate) -> Estimate:
-        found, units = self.factor, scales.positive(self.factor.sizes)[:, None]
+        found, units = self.factor, positive(self.factor.sizes)[:, None]
         if self.tall:
             Y, x_size, b_size = self._projected(at), norms(found.sizes[:, None] * at.X), norms(at.B)
             distance, change = norms(Y), norms(units * (found.P @ Y))
@@ -96,26 +97,21 @@ class Orthogonal(Factored):
     """Householder QR, with pivoting where the rank or the sizes of the rows call for it."""
 
     name = "a direct QR factorisation"
-    _times: factor.Map
-    _adjoint_times: factor.Map
-    _graded_condition = 0.0
-
-    @property
-    def fit_condition(self) -> float:
-        return max(self.condition, self._graded_condition * self.tall)
+    _times: Product
+    _adjoint_times: Product
 
     def _factor(self) -> Factor:
         sizes, cutoff = self.T.column_norms, self.problem.cutoff
-        M = np.divide(self.T.to_dense(), scales.positive(sizes), order="F")
+        M = np.divide(self.T.to_dense(), positive(sizes), order="F")
         data = self.bare
-        self._even = scales.spread(norms(M[: data.shape[0]].T)) <= scales.GRADED
+        self._even = spread(norms(M[: data.shape[0]].T)) <= scales.GRADED
         if self._even:
             Q = factor.Householder(M)
             self._times, self._adjoint_times = Q.times, Q.adjoint_times
             return factor.rank_revealing(Q.R, sizes, cutoff)
         if (weights := scales.row_weights(data)) is not None and data is self.T:
             # The columns' norms tell only of the largest rows.
-            even_sizes = scales.positive(data.weighted(weights).column_norms)
+            even_sizes = positive(data.weighted(weights).column_norms)
             sizes = even_sizes * (sizes / even_sizes).max()
             M = data.to_dense() / sizes
         basis, R, order = factor.graded_qr(M)
@@ -123,10 +119,10 @@ class Orthogonal(Factored):
         found = factor.spectrum_of(R, cutoff)
         # The size of a row has no bearing on the rank.
         even = M[: data.shape[0]]
-        even = even / scales.positive(norms(even.T))[:, None]
-        other = factor.spectrum_of(even / scales.positive(norms(even)), cutoff)
+        even = even / positive(norms(even.T))[:, None]
+        other = factor.spectrum_of(even / positive(norms(even)), cutoff)
         found = max(found, other, key=lambda spectrum: (spectrum.rank, -spectrum.condition))
-        self._graded_condition = float(abs(R[0, 0] / R[found.rank - 1, found.rank - 1]))
+        self.fit_condition = float(abs(R[0, 0] / R[found.rank - 1, found.rank - 1])) * self.tall
         return factor.truncated(R[:, np.argsort(order)], sizes, cutoff, found)
 
     def _projected(self, at: Iterate) -> np.ndarray:
@@ -218,10 +214,8 @@ class Sketched(Preconditioned):
 
     def _factor(self) -> Factor:
         (m, n), generator = self.T.shape, self.problem.generator
-        height, starts = (
-            sketch_rows(m, n, self.T.work) // SKETCH_NONZEROS,
-            np.arange(m + 1, dtype=np.int32 if m < 2**31 - 1 else int),
-        )
+        height = sketch_rows(m, n, self.T.work) // SKETCH_NONZEROS
+        starts = np.arange(m + 1, dtype=np.int32 if m < 2**31 - 1 else int)
         blocks = []
         for _ in range(SKETCH_NONZEROS):
             signs = generator.choice([-1.0, 1.0], m) / SKETCH_NONZEROS**0.5
@@ -232,10 +226,10 @@ class Sketched(Preconditioned):
             _ = self.T.column_norms  # raises if A itself is not finite
             raise Unsuited
         sizes = norms(sketch)
-        sketch /= scales.positive(sizes)
+        sketch /= positive(sizes)
         found = factor.rank_revealing(factor.Householder(sketch).R, sizes, self.problem.cutoff)
         # A sketch adds small rows to large ones, and rounding then loses them. QR does not.
         doubtful = found.null is not None or found.condition > GRAM_CONDITION**2
-        if doubtful and fits(self.T) and scales.spread(self.bare.row_norms) > scales.GRADED**2:
+        if doubtful and fits(self.T) and spread(self.bare.row_norms) > scales.GRADED**2:
             raise Unsuited
         return found

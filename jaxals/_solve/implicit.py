@@ -8,29 +8,27 @@ For least squares the system is p + Tq = u, T'p - ridge q = v, where T is the ta
 Unlike the normal equations, it does not square the condition number.
 """
 
+import functools
 import warnings
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxals._backend.batching import largest
 from jaxals._backend.meshes import varying
 from jaxals._backend.tracing import is_traced
 from jaxals._matrices import Matrix
-from jaxals._matrices.functions import LinearFunction
 from jaxals._solve import traced
-from jaxals._solve.device import Map, View
+from jaxals._solve.arrays import Product
 from jaxals._solve.request import Request
 from jaxals._solve.result import USEFUL, Answer
 
 Pair = tuple[jax.Array, jax.Array]
 
 _UNCONVERGED = "the solve did not converge, or left few digits of x"
-_INNER = (
-    "a linear solve inside it did not converge; A may be too ill-conditioned for this precision"
-)
+_INNER = "a solve inside it did not converge; A may be too ill-conditioned for this precision"
 _TINY_RIDGE = "the ridge is too small for this precision, if A is rank deficient"
 
 
@@ -40,12 +38,7 @@ def _change(value: jax.Array) -> jax.Array:
 
 
 def attach(
-    answer: Answer,
-    A: Matrix | LinearFunction,
-    B: jax.Array,
-    X0: jax.Array | None,
-    request: Request,
-    A_moves: bool,
+    answer: Answer, A: Matrix, B: jax.Array, X0: jax.Array | None, request: Request, A_moves: bool
 ) -> jax.Array:
     """The answer's X, with the derivatives of the solution nearest X0 or of the ridge solution.
 
@@ -53,24 +46,35 @@ def attach(
     """
     # `custom_linear_solve` fails inside `shard_map` unless all that it closes over varies alike.
     A, B = varying((A, B), answer)
-    X, (m, n), inverse = answer.X, A.shape, _Inverse(A, request, answer.full_rank)
+    X, (m, n), full_rank = answer.X, A.shape, answer.full_rank
+    X0, (fixed, given) = 0 * X if X0 is None else X0, lax.stop_gradient((A, request.ridge))
     _warn_where(_inaccurate(answer), _UNCONVERGED)
     if request.positive:
+        inverse, _ = _inverses(fixed, Request(positive=True, least_squares=True), full_rank)
         # Only the part of x0 in the null space of A moves x. The Newton step cancels the rest.
-        X0 = 0 * X if X0 is None else X0
         if A_moves:
-            X0 = X0 + A @ inverse.positive(lax.stop_gradient(X - X0) * ~answer.full_rank)
-        X = X + _change(X0) * ~answer.full_rank
-        return X + _hermitian_solve(A.__matmul__, _change(B - A @ X), inverse.positive)
+            X0 = X0 + A @ inverse(lax.stop_gradient(X - X0) * ~full_rank)
+        X = X + _change(X0) * ~full_rank
+        return X + _hermitian_solve(A.__matmul__, _change(B - A @ X), inverse)
 
-    ridge = varying(jnp.asarray(0 if request.ridge is None else request.ridge, B.dtype), B)
-    bare = lax.stop_gradient(ridge) == 0
-    # Rounding in the null space of A is magnified by |A|^2 / ridge.
-    lost = lax.stop_gradient(ridge.real) * USEFUL < jnp.finfo(B.dtype).eps * _squared_norm(
-        inverse.A, B.dtype
-    )
-    _warn_where(~bare & ~answer.full_rank & lost, _TINY_RIDGE)
+    ridge = varying(jnp.asarray(0 if given is None else request.ridge, B.dtype), B)
+    bare, T = lax.stop_gradient(ridge) == 0, fixed if m >= n else fixed.adjoint()
     up, down = (A.__matmul__, A.adjoint_times) if m >= n else (A.adjoint_times, A.__matmul__)
+    # (T'T + ridge I)^+ is the product of the inverses of T stacked on sqrt(ridge) I.
+    fit, shortest = left, right = _inverses(T, Request(ridge=given, least_squares=True), full_rank)
+    if given is not None:
+        stacked = T.stacked_on(jnp.sqrt(given))
+        left, right = _inverses(stacked, Request(least_squares=True), full_rank)
+        # Rounding in the null space of A is magnified by |A|^2 / ridge.
+        lost = (
+            given * USEFUL < jnp.finfo(B.dtype).eps * T.rough_squared_row_norms().sum() / T.shape[1]
+        )
+        _warn_where(~bare & ~full_rank & lost, _TINY_RIDGE)
+
+    def inverse_of_system(Z: jax.Array) -> jax.Array:
+        u, v = halves(Z)
+        fitted = fit(u)
+        return jnp.concatenate([u - T @ fitted + shortest(v), fitted - left(right(v))])
 
     def halves(Z: jax.Array) -> Pair:
         return Z[: max(m, n)], Z[max(m, n) :]
@@ -80,69 +84,45 @@ def attach(
         return jnp.concatenate([p + up(q), down(p) - ridge * q])
 
     def solved(Z: jax.Array) -> Pair:
-        return halves(_hermitian_solve(system, Z, lambda Z: jnp.concatenate(inverse(*halves(Z)))))
+        return halves(_hermitian_solve(system, Z, inverse_of_system))
 
     def newton(u: jax.Array, v: jax.Array, p: jax.Array, q: jax.Array) -> Pair:
         return solved(_change(jnp.concatenate([u, v]) - system(jnp.concatenate([p, q]))))
 
-    X0 = 0 * X if X0 is None else jnp.where(bare, X0, 0)
-    R = lax.stop_gradient(B - A @ X)
+    X0, R = jnp.where(bare, X0, 0), lax.stop_gradient(B - A @ X)
     if m >= n:
         if A_moves:
-            wanted = jnp.where(bare & ~answer.full_rank, X - X0, 0)
-            X0 = X0 + A.adjoint_times(inverse.solve(lax.stop_gradient(wanted), View(False, True)))
+            wanted = jnp.where(bare & ~full_rank, X - X0, 0)
+            X0 = X0 + A.adjoint_times(shortest(lax.stop_gradient(wanted)))
         X = X + _change(X0)
         return X + newton(B, 0 * X, R, X)[1]
     if A_moves and request.least_squares:
         turn = _change(A.adjoint_times(jnp.where(bare, R, 0)))
         B = B + solved(jnp.concatenate([turn, 0 * R]))[1]
-    needs_Y = A_moves or request.ridge is not None
-    Y = inverse(*lax.stop_gradient((X0, B)))[1] if needs_Y else 0 * R
+    Y = 0 * R
+    if A_moves or given is not None:
+        Y = halves(inverse_of_system(lax.stop_gradient(jnp.concatenate([X0, B]))))[1]
     return X + newton(X0, B, X, Y)[0]
 
 
-def _squared_norm(A: Matrix | LinearFunction, dtype: np.dtype) -> jax.Array:
-    """About the mean squared singular value of A."""
-    probe = np.random.default_rng(0).normal(size=(A.shape[1], 1)).astype(dtype)
-    return jnp.sum(abs(A @ jnp.asarray(probe)) ** 2) / min(A.shape)
-
-
-def _hermitian_solve(times: Map, rest: jax.Array, solve: Map) -> jax.Array:
+def _hermitian_solve(times: Product, rest: jax.Array, solve: Product) -> jax.Array:
     return lax.custom_linear_solve(
         times, rest, lambda _, v: solve(v), lambda _, v: solve(v.conj()).conj()
     )
 
 
-class _Inverse:
-    """The linear solves of a derivative, by the automatic solvers, to full accuracy."""
+def _inverses(T: Matrix, request: Request, full_rank: jax.Array) -> tuple[Product, Product]:
+    """What solves with a tall T and with T', to full accuracy. A small T is inverted once."""
 
-    def __init__(self, A: Matrix | LinearFunction, request: Request, full_rank: jax.Array) -> None:
-        self.full_rank = full_rank
-        self.A, request = lax.stop_gradient((A, request.replace(method=None, sketch=None)))
-        self.request = request.replace(
-            rtol=None, atol=0.0, max_steps=None, positive=False, least_squares=True
-        )
-
-    def __call__(self, u: jax.Array, v: jax.Array) -> Pair:
-        """p and q, from u and v. Where T is rank deficient, the shortest that fit best."""
-        fitted, shortest = self.solve(u, View(False, False)), self.solve(v, View(False, True))
-        if self.request.ridge is None:
-            twice = self.solve(shortest, View(False, False))
-        else:
-            twice = self.solve(self.solve(v, View(True, True)), View(True, False))
-        tall = self.A.shape[0] >= self.A.shape[1]
-        explained = self.A @ fitted if tall else self.A.adjoint_times(fitted)
-        return u - explained + shortest, fitted - twice
-
-    def positive(self, V: jax.Array) -> jax.Array:
-        """The pseudo-inverse of a semidefinite A, times V."""
-        return self.solve(V, None, positive=True)
-
-    def solve(self, V: jax.Array, view: View | None, **changes: bool) -> jax.Array:
-        """The least-squares solution for a view of A, with the ridge unless the view holds it."""
-        answer, _ = traced.solve(self.A, V, None, self.request.replace(**changes), view)
-        _warn_where(_inaccurate(answer) | (answer.deficient & self.full_rank), _INNER)
+    def solved(M: Matrix, V: jax.Array) -> jax.Array:
+        answer = traced.solve(M, V, None, request)
+        _warn_where(_inaccurate(answer) | (answer.deficient & full_rank.any()), _INNER)
         return answer.X
+
+    if not traced.is_small(T):
+        return functools.partial(solved, T), lambda V: solved(T.adjoint(), V)
+    W = varying(solved(T.adjoint(), jnp.eye(T.shape[1], dtype=T.dtype)), T)
+    return W.conj().T.__matmul__, W.__matmul__
 
 
 def _inaccurate(answer: Answer) -> jax.Array:
@@ -150,12 +130,9 @@ def _inaccurate(answer: Answer) -> jax.Array:
 
 
 def _warn_where(doubtful: jax.Array, cause: str) -> None:
-    def warn(doubtful: Any) -> None:
-        if np.any(doubtful):
-            text = f"the derivative of jaxals.solve or lstsq is inaccurate: {cause}"
-            warnings.warn(text, RuntimeWarning, stacklevel=1)
-
+    text = f"the derivative of jaxals.solve or lstsq is inaccurate: {cause}"
+    warn = functools.partial(warnings.warn, text, RuntimeWarning, stacklevel=1)
     if is_traced(doubtful):
-        lax.cond(doubtful.any(), lambda: jax.debug.callback(warn, doubtful), lambda: None)
-    else:
-        warn(doubtful)
+        lax.cond(largest(doubtful), lambda: jax.debug.callback(warn), lambda: None)
+    elif np.any(doubtful):
+        warn()

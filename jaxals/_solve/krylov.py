@@ -2,13 +2,11 @@
 
 import numpy as np
 
-from jaxals._matrices.host import Entries, norms
-from jaxals._solve import scales
+from jaxals._matrices.host import Entries
+from jaxals._solve.arrays import Array, Product, norms, positive, spread
 from jaxals._solve.conjugate import MARGIN, Descent, conjugate_gradients, lengths, progress
-from jaxals._solve.factor import Map
 from jaxals._solve.pivoted_cholesky import preconditioner
 from jaxals._solve.refinement import EPS, Estimate, Iterate, Problem, Solver, Unsuited, ratio
-from jaxals._solve.verdict import Array
 
 _UNEVEN = 100  # columns whose sizes differ by more than this factor are worth scaling
 
@@ -27,19 +25,19 @@ class Krylov(Solver):
     ) -> None:
         self.problem, self.budget, self.keeps_nearest = problem, budget, not scaled
         self.stops_early = early
-        self.sizes = scales.positive(sizes)[:, None]
-        if scaled and scales.spread(sizes if self.normal else sizes**2) <= _UNEVEN:
+        self.sizes = positive(sizes)[:, None]
+        if scaled and spread(sizes if self.normal else sizes**2) <= _UNEVEN:
             raise Unsuited
         self.columns = self.sizes if scaled else self.sizes.max(keepdims=True)
         self.rows = np.ones((1, 1)) if self.normal else self.columns
         self.least, self.most, self.exhausted = np.inf, 1.0, False
-        self.precondition: Map = lambda S: S
+        self.precondition: Product = lambda S: S
 
     def correct(
         self, at: Iterate, estimate: Estimate, target: np.ndarray, fall: np.ndarray, limit: int
     ) -> tuple[np.ndarray, np.ndarray]:
         problem, A, rows, columns = self.problem, self.problem.A, self.rows, self.columns
-        unit = scales.positive(norms(at.R / rows))
+        unit = positive(norms(at.R / rows))
         start, b_size = at.X * columns / unit, norms(at.B / rows) / unit
         eps, accuracy = problem.tolerance.eps, problem.tolerance.accuracy(np)
         by_gradient = problem.tolerance.least_squares and self.normal

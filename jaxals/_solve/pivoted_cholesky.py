@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from jaxals._solve.factor import Map, adjoint_times, spectral_norm
+from jaxals._solve.arrays import Product
+from jaxals._solve.factor import adjoint_times, spectral_norm
 
 _PIVOTS = 100  # drawn at a time
 _WORTHWHILE = 0.9  # a draw that leaves more of the remaining trace than this is the last
@@ -10,8 +11,8 @@ _ROUNDING = 1e-10  # below this share of the diagonal, a pivot is mostly roundin
 
 
 def preconditioner(
-    rows: Map, diagonal: np.ndarray, dtype: np.dtype, generator: np.random.Generator
-) -> tuple[Map, float]:
+    rows: Product, diagonal: np.ndarray, dtype: np.dtype, generator: np.random.Generator
+) -> tuple[Product, float]:
     """The inverse of F'F + mu I up to a factor, with A ~ F'F, and an estimate of |A|.
 
     This is the randomly pivoted Cholesky of Chen, Epperly, Tropp and Webber (2022), in blocks.

@@ -13,9 +13,11 @@ from jax import lax
 
 from jaxals._backend.batching import largest, one_at_a_time
 from jaxals._backend.meshes import varying
+from jaxals._matrices import Dense, Matrix
+from jaxals._solve.arrays import norms, positive, spread, unit_scale
 from jaxals._solve.factor import GAP
 from jaxals._solve.refinement import rank_cutoff
-from jaxals._solve.scales import GRADED, positive, row_sizes, spread, unit_scale
+from jaxals._solve.scales import GRADED, row_sizes
 
 NAME = "a direct singular value decomposition"
 _UNEVEN = 30  # rows or columns whose sizes differ by less than this factor are left as they are
@@ -67,6 +69,19 @@ def inverse_of(A: jax.Array, least_squares: bool, rtol: Any, length: int = 0) ->
     P = right.conj().T @ (inverse[:, None] / jnp.where(top > 0, top, 1) * left)
     weights = jnp.where(weighted, 1 / rows, 1 / rows.max())
     return Inverse(P, rows, columns, units, weights, rank, jnp.maximum(inverse.max(), 1), doubt)
+
+
+def with_ridge(T: Matrix, root: jax.Array) -> Dense:
+    """[T; root I], with a further penalty on any clear null space of the tall T.
+
+    The solution has no part in that space, but a small ridge alone would let rounding into it.
+    """
+    T, unit = T.to_dense(), jnp.eye(T.shape[1], dtype=T.dtype)
+    found = inverse_of(T, True, None)
+    null = unit - found.P @ (T / found.rows) / found.columns
+    clear = (found.rank < len(unit)) & (found.condition**2 * jnp.finfo(T.dtype).eps < 1e-2)
+    penalty = jnp.where(clear & (root > 0), positive(norms(T)).min() * null, 0)
+    return Dense(jnp.concatenate([T, root.astype(T.dtype) * unit + penalty]))
 
 
 def _rounded(sizes: jax.Array) -> jax.Array:

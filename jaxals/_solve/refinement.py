@@ -8,8 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxals._matrices.host import HostMatrix, norms
-from jaxals._solve.scales import GRADED, positive, spread
+from jaxals._solve.arrays import positive, spread
+from jaxals._solve.scales import GRADED
 from jaxals._solve.verdict import STABLE, Tolerance
+
+Report = Callable[[float], object]
 
 EPS = float(np.finfo(float).eps)
 _ROUNDS = 50
@@ -42,7 +45,7 @@ class Problem:
     generator: np.random.Generator
     positive: bool = False
     ridged: bool = False
-    report: Callable[[float], object] = lambda _: None
+    report: Report = lambda _: None
 
     @property
     def cutoff(self) -> float:
@@ -91,6 +94,7 @@ class Solver(abc.ABC):
         name: How `Solution.picked` describes it.
         uses_gradient: Whether `estimate` reads G.
         condition: An estimate of the condition number of the scaled A, or NaN.
+        fit_condition: A larger one, if any, by whose square a residual makes x more sensitive.
         rank: The numerical rank, or -1 if it is not known.
         budget: The steps after which another solver should take over.
         aim: The backward error at which refinement stops, in units of eps.
@@ -101,6 +105,7 @@ class Solver(abc.ABC):
     name: str
     uses_gradient = False
     condition = np.nan
+    fit_condition = 0.0
     rank = -1
     budget = 2**62
     aim = 2
@@ -114,12 +119,8 @@ class Solver(abc.ABC):
     def rounding_error(self, at: Iterate, estimate: Estimate, eps: float) -> np.ndarray:
         """Wedin's first-order bound on the error that a backward error of eps / 2 leaves in x."""
         excess = np.maximum(estimate.misfit - STABLE * eps, 0)
-        return eps / 2 * np.nan_to_num(self.condition + self.fit_condition**2 * excess)
-
-    @property
-    def fit_condition(self) -> float:
-        """The condition number by whose square a residual makes x more sensitive."""
-        return self.condition
+        condition = 0.0 if np.isnan(self.condition) else self.condition
+        return eps / 2 * (condition + np.square(max(condition, self.fit_condition)) * excess)
 
     @abc.abstractmethod
     def estimate(self, at: Iterate) -> Estimate:
@@ -170,11 +171,8 @@ def refine(problem: Problem, solver: Solver, limit: int) -> Refined:
     live, last = np.arange(k), np.full((3, k), np.inf)
     for turn in range(_ROUNDS):
         at = _iterate(problem, X, B[:, live], solver.uses_gradient)
-        estimate, residual, target = (
-            solver.estimate(at),
-            norms(at.R),
-            problem.target[live] * solver.stops_early,
-        )
+        estimate, residual = solver.estimate(at), norms(at.R)
+        target = problem.target[live] * solver.stops_early
         value = norms(at.G) if problem.tolerance.least_squares else residual
         if turn == 0:
             first = value.max()

@@ -23,6 +23,9 @@ class Status(enum.IntEnum):
     NOT_FINITE = 3
 
 
+MISLED = -Status.STALLED  # the code of a stall in which the residual is small, but x is far off
+
+
 class Answer(NamedTuple):
     """The outcome of any solver, in NumPy or in JAX, for k right-hand sides.
 
@@ -31,7 +34,7 @@ class Answer(NamedTuple):
         value: The norm that the tolerance bounds.
         nearest: Whether x is known to be the solution nearest x0.
         deficient, full_rank: What a factorisation found of A. Without one, neither holds.
-        used: For each right-hand side, a flag for each solver that ran.
+        used: A bit for each solver that ran.
     """
 
     X: Any
@@ -45,6 +48,18 @@ class Answer(NamedTuple):
     deficient: Any
     full_rank: Any
     used: Any
+
+    def where(self, condition: Any, other: "Answer") -> "Answer":
+        """This answer in the columns where the condition holds, in the types of the other."""
+        pairs = zip(self, other, strict=True)
+        return Answer._make(np.where(condition, a, b).astype(b.dtype) for a, b in pairs)
+
+
+def unsolved(shape: tuple[int, ...], dtype: np.dtype) -> Answer:
+    """The answer for data that are not finite, from the shape and type of X."""
+    nan, no = np.full(shape[1], np.nan, np.finfo(dtype).dtype), np.zeros(shape[1], bool)
+    X, code = np.zeros(shape, dtype), np.full(shape[1], Status.NOT_FINITE, np.int32)
+    return Answer(X, no.astype(int), nan, nan, code, nan, nan, ~no, no, no, 0 * code)
 
 
 _MESSAGES = {
@@ -103,7 +118,6 @@ class Solution(PyTree):
     _code: jax.Array
     _nearest: jax.Array
     _deficient: jax.Array
-    _misled: jax.Array
     _used: jax.Array
     _solvers: tuple[str, ...] = static()
 
@@ -117,43 +131,36 @@ class Solution(PyTree):
     @property
     def status(self) -> Any:
         """A `Status`; under `jit`, or for several right-hand sides, an array of their numbers."""
-        return self._code if is_traced(self._code) or self._code.ndim else Status(int(self._code))
+        code = self._code
+        return abs(code) if is_traced(code) or code.ndim else Status(abs(int(code)))
 
     @property
     def message(self) -> str:
         """What the status means and what to try: one line for each status that occurred."""
-        codes, lines = np.asarray(self._code).ravel(), []
-        for status in map(Status, np.unique(codes)):
-            line = self._line(status, codes == status)
-            lines.append(
-                line if codes.size == 1 else f"{sum(codes == status)} of {codes.size}: {line}"
-            )
-        return "\n".join(lines)
+        codes = np.asarray(self._code).ravel()
+        count = "" if codes.size == 1 else f"{{}} of {codes.size}: "
+        groups = ((code, codes == code) for code in np.unique(codes))
+        return "\n".join(
+            count.format(among.sum()) + self._line(code, among) for code, among in groups
+        )
 
     @property
     def picked(self) -> str:
         """The solvers that ran."""
-        used = np.ravel(np.asarray(self._used).reshape(-1, len(self._solvers)).any(axis=0))
-        names = [name for name, ran in zip(self._solvers, used, strict=True) if ran]
+        used = np.bitwise_or.reduce(np.asarray(self._used), axis=None)
+        names = [name for bit, name in enumerate(self._solvers) if used >> bit & 1]
         return "; then ".join(names) or "nothing: no step was taken"
 
-    def _line(self, status: Status, among: np.ndarray) -> str:
-        error, condition, nearest, deficient = (
-            np.asarray(field).ravel()[among]
-            for field in (
-                self.error_estimate,
-                self.condition_estimate,
-                self._nearest,
-                self._deficient,
-            )
-        )
-        if status == Status.STALLED and np.asarray(self._misled).ravel()[among].all():
+    def _line(self, status: int, among: np.ndarray) -> str:
+        fields = self.error_estimate, self.condition_estimate, self._nearest, self._deficient
+        error, condition, nearest, deficient = (np.asarray(a).ravel()[among] for a in fields)
+        if status == MISLED:
             return _MISLEADING.format(error.max(), condition.max())
         if status == Status.STALLED and (error >= USELESS).all():
             return _NO_DIGIT
         if status == Status.STALLED and self.normal_residual_norm is not None:
             return _LSTSQ_STALLED
-        line = _MESSAGES[status]
+        line = _MESSAGES[Status(status)]
         if status == Status.CONVERGED:
             line += _NOT_NEAREST * (not nearest.all()) + _DEFICIENT * bool(deficient.any())
             worst, eps = np.nan_to_num(error).max(), np.finfo(self.x.dtype).eps

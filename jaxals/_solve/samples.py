@@ -4,19 +4,11 @@ import dataclasses
 
 import numpy as np
 
-from jaxals._matrices.host import Array, Entries, norms
-from jaxals._solve import scales
+from jaxals._matrices.host import Array, Entries
+from jaxals._solve import refinement, scales
+from jaxals._solve.arrays import norms, positive, spread
 from jaxals._solve.factored import Factored, Normal, Orthogonal
-from jaxals._solve.refinement import (
-    EPS,
-    Estimate,
-    Iterate,
-    Problem,
-    Solver,
-    Unsuited,
-    ratio,
-    refine,
-)
+from jaxals._solve.refinement import EPS, Estimate, Iterate, Problem, Solver, Unsuited
 
 
 def sample_rows(n: int) -> int:
@@ -37,8 +29,8 @@ class Samples(Solver):
         self.sizes = norms(rows)[:, None] * (m / len(rows)) ** 0.5
         if not ((self.sizes > 0) & (self.sizes < np.inf)).all():
             raise Unsuited
-        self.units = scales.positive(norms(rows.T))[:, None]
-        if scales.spread(self.units) > scales.GRADED:
+        self.units = positive(norms(rows.T))[:, None]
+        if spread(self.units) > scales.GRADED:
             rows = rows / self.units
         else:
             self.units = np.ones((1, 1))
@@ -54,14 +46,16 @@ class Samples(Solver):
     def estimate(self, at: Iterate) -> Estimate:
         residual, x_size = norms(at.R), norms(self.sizes * at.X)
         size = len(at.X) ** 0.5 * x_size + norms(at.B)
-        error = self.condition * ratio(residual, self.inner.factor.norm * x_size + norms(at.B))
+        error = self.condition * refinement.ratio(
+            residual, self.inner.factor.norm * x_size + norms(at.B)
+        )
         # The equations agree only to the precision of the data.
         distance = residual * min(1, 32 * EPS / self.block.precision)
-        return Estimate(distance, size, error, ratio(residual, size), at.X[:0])
+        return Estimate(distance, size, error, refinement.ratio(residual, size), at.X[:0])
 
     def correct(
         self, at: Iterate, estimate: Estimate, target: np.ndarray, fall: np.ndarray, limit: int
     ) -> tuple[np.ndarray, int]:
         B = at.R[self.indices] / self.units
         block = dataclasses.replace(self.block, B=B, X0=0 * at.X, target=0 * target)
-        return refine(block, self.inner, self.budget).X, 1
+        return refinement.refine(block, self.inner, self.budget).X, 1

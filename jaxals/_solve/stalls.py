@@ -1,22 +1,14 @@
 """Telling, round by round, whether a given method has converged, has stalled or should go on."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from jaxals._backend.batching import largest
-from jaxals._backend.meshes import varying
-from jaxals._backend.tracing import is_traced
 from jaxals._matrices import Matrix
-from jaxals._solve.result import Status
-from jaxals._solve.scales import norms
-from jaxals._solve.verdict import Tolerance
+from jaxals._solve.arrays import norms
+from jaxals._solve.verdict import Tolerance, status
 from jaxals._tools.pytree import PyTree, static
-
-Carry = TypeVar("Carry")
 
 RUNNING = -1
 _GAIN = 0.9  # the fall in the residual that counts as progress
@@ -35,9 +27,8 @@ class Equations(PyTree):
         """The norm that the target bounds, and |b - Ax|."""
         r = self.b - self.A @ x
         r = jnp.minimum(r, 0) if self.one_sided else r
-        return norms(r if self.ridge is None else self.A.adjoint_times(r) - self.ridge * x), norms(
-            r
-        )
+        bounded = r if self.ridge is None else self.A.adjoint_times(r) - self.ridge * x
+        return norms(bounded), norms(r)
 
 
 class Watch(NamedTuple):
@@ -68,11 +59,6 @@ class Watch(NamedTuple):
     path: jax.Array
     clock: jax.Array
 
-    @property
-    def running(self) -> jax.Array:
-        """Whether more steps are needed."""
-        return self.code == RUNNING
-
 
 @jax.jit
 def opening(equations: Equations, x: jax.Array, rtol: Any, atol: Any, limit: Any) -> Watch:
@@ -94,7 +80,8 @@ def judged(watch: Watch, equations: Equations, x: jax.Array, steps: Any, limit: 
     other stays within a cloud, so its net move is small beside the moves that it is made of.
     """
     v, (value, residual) = watch, equations.measure(x)
-    better = v.running & (value < v.value)
+    running = v.code == RUNNING
+    better = running & (value < v.value)
     best, clock = jnp.where(better, value, v.value), v.clock + steps
     fresh = best < _GAIN * v.mark
     idle = jnp.where(fresh, 0, v.idle + 1)
@@ -112,8 +99,8 @@ def judged(watch: Watch, equations: Equations, x: jax.Array, steps: Any, limit: 
         x=jnp.where(better, x, v.x),
         value=best,
         residual=jnp.where(better, residual, v.residual),
-        code=jnp.where(v.running, _code(value, best, v.target, stalled, clock >= limit), v.code),
-        steps=jnp.where(v.running, clock, v.steps),
+        code=jnp.where(running, _code(value, best, v.target, stalled, clock >= limit), v.code),
+        steps=jnp.where(running, clock, v.steps),
         last_x=x,
         mark_x=jnp.where(again, x, mark_x),
         mark=jnp.where(fresh, best, v.mark),
@@ -125,28 +112,7 @@ def judged(watch: Watch, equations: Equations, x: jax.Array, steps: Any, limit: 
 
 
 def _code(value: Any, best: Any, target: Any, stalled: Any, spent: Any) -> jax.Array:
-    code = jnp.where(spent, Status.OUT_OF_STEPS.value, RUNNING)
-    code = jnp.where(stalled, Status.STALLED.value, code)
-    code = jnp.where(jnp.isfinite(value), code, Status.NOT_FINITE.value)
     met = (best <= target) & jnp.isfinite(best)
-    return jnp.where(met, Status.CONVERGED.value, code).astype(jnp.int32)
-
-
-def rounds(
-    body: Callable[[Watch, Carry], tuple[Watch, Carry]],
-    watch: Watch,
-    carry: Carry,
-    show: Callable[[Watch], object],
-) -> Watch:
-    """Repeats `body(watch, carry)` while the run needs steps.
-
-    Where the values can be seen this is a Python loop, so that progress is shown and Ctrl-C works.
-    """
-    while not is_traced(watch):
-        if watch.code.item() != RUNNING:
-            return watch
-        watch, carry = body(watch, carry)
-        if not is_traced(watch):
-            show(watch)
-    first = varying((watch, carry))
-    return lax.while_loop(lambda loop: largest(loop[0].running), lambda loop: body(*loop), first)[0]
+    finite = jnp.isfinite(value) | met
+    over = met | stalled | spent | ~finite
+    return jnp.where(over, status(met, spent & jnp.logical_not(stalled), finite), RUNNING)

@@ -1,34 +1,16 @@
 """Whether an x has converged. Every solver is judged here, in NumPy or under a JAX trace."""
 
-import functools
-from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
+from jaxals._solve.arrays import Product, namespace, norms, term_sizes
 from jaxals._solve.result import USEFUL, USELESS, Status
-
-Array = np.ndarray | jax.Array
-Product = Callable[[Any], Any]
 
 DEFAULT_RTOL = 1e-5  # where a residual has to be judged, and the user gave no tolerance
 STABLE = 256  # a backward error of this many eps is accepted, once refinement gains no more
 _OWN_TERMS = 1e-6  # at full accuracy, each equation holds to this share of its own terms
-_PROBES = 4
-
-
-def namespace(V: Array) -> ModuleType:
-    """NumPy or `jax.numpy`, whichever holds V."""
-    return np if isinstance(V, np.ndarray) else jax.numpy
-
-
-def term_sizes(times: Product, U: Any) -> Any:
-    """About |A| U, for U >= 0, from products with A: random weights keep terms from cancelling."""
-    weights = np.random.default_rng(0).normal(size=(len(U), _PROBES, 1)).astype(U.dtype)
-    found = times((weights * U[:, None]).reshape(len(U), -1))
-    return abs(found).reshape(len(found), _PROBES, -1).max(axis=1)
 
 
 class Tolerance(NamedTuple):
@@ -38,6 +20,14 @@ class Tolerance(NamedTuple):
     atol: Any
     least_squares: bool
     eps: float
+
+    def measured(
+        self, times: Product, adjoint_times: Product, ridge: Any, B: Any, X: Any
+    ) -> tuple[Any, Any]:
+        """The norm that the tolerance bounds, and |b - Ax|."""
+        R = B if isinstance(X, np.ndarray) and not X.any() else B - times(X)
+        residual = norms(R)
+        return norms(adjoint_times(R) - ridge * X) if self.least_squares else residual, residual
 
     def target(self, at_zero: Any, at_start: Any) -> Any:
         """The bound on |b - Ax|, or on |A'(b - Ax)|, from that norm at x = 0 and at x0.
@@ -80,21 +70,18 @@ class Tolerance(NamedTuple):
         normal = abs(adjoint_times(R)) <= term_sizes(adjoint_times, allowed.astype(U.dtype))
         return holds | (fit & normal.all(axis=0))
 
-    def status(
-        self, *, met: Any, stable: Any, balanced: Any, error: Any, spent: Any, finite: Any
-    ) -> Any:
-        """The `Status` numbers.
+    def converged(self, met: Any, stable: Any, balanced: Any, error: Any) -> Any:
+        """Whether x has converged. An x whose estimated `error` leaves no digit never has.
 
-        Args:
-            met: Whether the target is met.
-            stable: Whether x is backward stable, and for `solve` the equations are consistent.
-            balanced: See `balanced`.
-            error: The estimated relative error in x. Without a correct digit, x has not converged.
-            spent: Whether the steps ran out.
-            finite: Whether x and its residual are numbers.
+        It must be `balanced`, and have `met` the target. Without an rtol, it may instead be
+        backward `stable`, which for `solve` needs consistent equations.
         """
-        xp = namespace(error)
-        needs = met | (stable & (self.rtol is None)), balanced, ~(error >= USELESS)
-        code = xp.where(spent, Status.OUT_OF_STEPS.value, Status.STALLED.value)
-        code = xp.where(functools.reduce(xp.logical_and, needs), Status.CONVERGED.value, code)
-        return xp.where(finite, code, Status.NOT_FINITE.value).astype(np.int32)
+        return (met | (stable & (self.rtol is None))) & balanced & ~(error >= USELESS)
+
+
+def status(converged: Any, spent: Any, finite: Any) -> Any:
+    """The `Status` numbers, from whether x converged, the steps were spent and x is finite."""
+    xp = namespace(converged)
+    code = xp.where(spent, Status.OUT_OF_STEPS.value, Status.STALLED.value)
+    code = xp.where(converged, Status.CONVERGED.value, code)
+    return xp.where(finite, code, Status.NOT_FINITE.value).astype(np.int32)

@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import jaxals
+from jaxals._matrices import base
+from jaxals._solve import inputs
 
 N = 2100  # too large to be written out under a trace
 
@@ -64,6 +66,16 @@ def test_a_large_ridge_problem_under_jit_and_vmap(wide):
     ridges = np.array([0.0, 1.5])
     x = jax.jit(jax.vmap(lambda ridge: jaxals.lstsq(A, b, ridge).x))(ridges)
     assert_allclose(x, (copy(b) if wide else fold(b)) / (5 + ridges[:, None]), atol=1e-13)
+
+
+def test_a_row_function_too_large_to_write_out_is_read_in_bands(monkeypatch):
+    monkeypatch.setattr(inputs, "ROOM", 0)
+    monkeypatch.setattr(base, "_BAND_ENTRIES", 9)  # three rows, so the last band is short
+    generator = np.random.default_rng(0)
+    A, b = generator.normal(size=(7, 3)), generator.normal(size=(7, 2))
+    solution = jax.jit(lambda A, b: jaxals.lstsq(lambda i: A[i], b))(A, b)
+    assert solution.converged.all() and solution.picked == "CGLS"
+    assert_allclose(solution.x, np.linalg.lstsq(A, b)[0], rtol=1e-12)
 
 
 def test_an_operator_under_a_jit_that_traces_no_argument():

@@ -11,7 +11,7 @@ import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
 import jaxals
-from jaxals._solve import automatic, choice, inputs, traced
+from jaxals._solve import choice, inputs, traced
 
 N = 24
 SEEDS = 3
@@ -76,7 +76,7 @@ def test_on_the_host(monkeypatch, solve, form, large, dtype):
         for name in ("_AT_ONCE", "_SMALL", "_FEWEST_STEPS"):
             monkeypatch.setattr(choice, name, 0)
         monkeypatch.setattr(choice, "_STEP", 1e-9)
-        for module in (automatic, inputs):
+        for module in (choice, inputs):
             monkeypatch.setattr(module, "FORMED_AT_ONCE", 0)
     found = []
     for name, A, b, *rest in trials(STRUCTURES, dtype):

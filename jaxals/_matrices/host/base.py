@@ -15,7 +15,7 @@ _PROBES = 8
 
 
 class NotFiniteError(ValueError):
-    """A holds NaN or infinity."""
+    """The data hold NaN or infinity."""
 
 
 class HostMatrix(abc.ABC):
@@ -81,12 +81,12 @@ class HostMatrix(abc.ABC):
     @functools.cached_property
     def column_norms(self) -> np.ndarray:
         """The norm of each column. Raises `NotFiniteError` if A holds NaN or infinity."""
-        return _finite(self._column_norms())
+        return finite("A", self._column_norms())
 
     @functools.cached_property
     def row_norms(self) -> np.ndarray:
         """The norm of each row. Raises `NotFiniteError` if A holds NaN or infinity."""
-        return _finite(self._row_norms())
+        return finite("A", self._row_norms())
 
     def _column_norms(self) -> np.ndarray:
         return self._probed(self.adjoint_times, self.shape[0])
@@ -100,10 +100,11 @@ class HostMatrix(abc.ABC):
         return norms(product(probes).T) / _PROBES**0.5
 
 
-def _finite(values: np.ndarray) -> np.ndarray:
+def finite(name: str, values: np.ndarray) -> np.ndarray:
+    """The values, unless they hold NaN or infinity."""
     if not np.isfinite(values).all():
         cause = "NaN" if np.isnan(values).any() else "infinity"
-        raise NotFiniteError(f"A must be finite, but it holds {cause}")
+        raise NotFiniteError(f"{name} must be finite, but it holds {cause}")
     return values
 
 

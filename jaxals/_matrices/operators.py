@@ -1,0 +1,183 @@
+"""Matrices that are given by their products with a vector, and the probes that they must pass."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.tree_util import Partial
+from numpy.typing import DTypeLike
+
+from jaxals._backend.meshes import varying
+from jaxals._backend.tracing import is_traced
+from jaxals._matrices.host import HostMatrix, Products, double
+from jaxals._matrices.unstored import Applied, Function, hoisted
+from jaxals._tools import checks
+from jaxals._tools.entry import numpy_rules
+from jaxals._tools.pytree import PyTree, as_pytree, static
+
+Product = Callable[[Any], Any]
+
+_SLACK = float(np.finfo(np.float32).eps) ** 0.5  # what a probe puts down to rounding
+_NOT_LINEAR = "its function must be linear: f(0) != 0, or f(x + cy) != f(x) + c f(y)"
+_NOT_ADJOINT = "its rmatvec or its derivative rule is not the adjoint of its product"
+
+
+class LinearFunction(PyTree):
+    """What `operator` returns."""
+
+    function: Function
+    shape: tuple[int, int] = static()
+    dtype: np.dtype | None = static()
+
+
+def operator(
+    function: Function, shape: tuple[int, int], dtype: DTypeLike | None = None
+) -> LinearFunction:
+    """Lets a linear JAX function stand for the matrix A in `solve`, `lstsq` and `sketches`.
+
+    JAX transposes the function, so no adjoint is needed. It may close over traced values, and the
+    solution can be differentiated in them.
+
+    Args:
+        function: Takes a vector x of length n to Ax, of length m.
+        shape: (m, n).
+        dtype: The type of x, if the function needs one. By default it follows b.
+    """
+    if not callable(function):
+        raise TypeError(f"function must take x to Ax, got {type(function).__name__}")
+    if np.shape(shape) != (2,):
+        raise ValueError(f"shape must be (m, n), got {shape!r}")
+    m, n = (checks.integer("shape", size) for size in shape)
+    return LinearFunction(as_pytree(function), (m, n), None if dtype is None else np.dtype(dtype))
+
+
+def result_type(A: LinearFunction, dtype: np.dtype) -> np.dtype:
+    """The type of Ax for an x of this type. Checks its shape too."""
+    m, n = A.shape
+    found = jax.eval_shape(lambda x: A.function(x), jax.ShapeDtypeStruct((n,), A.dtype or dtype))
+    if getattr(found, "shape", None) != (m,):
+        raise ValueError(
+            f"an operator of shape {A.shape} must return a vector of shape ({m},), "
+            f"got {getattr(found, 'shape', type(found).__name__)}"
+        )
+    return found.dtype
+
+
+def in_jax(A: LinearFunction, dtype: np.dtype) -> Applied:
+    """The operator, probed. A probe of traced values cannot raise, so it makes the products NaN."""
+    M = _applied(A, dtype)
+
+    def probe() -> tuple[jax.Array, jax.Array]:
+        mismatch = _mismatch(M.__matmul__, M.adjoint_times, A.shape, dtype)
+        return lax.stop_gradient((_nonlinearity(M.__matmul__, A.shape[1], dtype), mismatch))
+
+    with jax.ensure_compile_time_eval(), numpy_rules():
+        faults = jax.jit(probe)()
+        if is_traced(faults):
+            gate = jnp.where(jnp.maximum(*faults) > _SLACK, jnp.nan, 1).astype(dtype)
+            return M.replace(times=Partial(lambda f, gate, x: gate * f(x), M.times, gate))
+    for fault, words in zip(faults, (_NOT_LINEAR, _NOT_ADJOINT), strict=True):
+        _refuse(fault, words)
+    return M
+
+
+def _applied(A: LinearFunction, dtype: np.dtype) -> Applied:
+    def times(x: jax.Array) -> jax.Array:
+        if jnp.iscomplexobj(x) and A.dtype is not None and A.dtype.kind != "c":
+            return lax.complex(times(x.real), times(x.imag))
+        return A.function(x.astype(A.dtype or dtype)).astype(x.dtype)
+
+    def back(times: Function, y: jax.Array) -> jax.Array:
+        # Inside `shard_map`, the derivative by an x that does not vary is summed over the devices.
+        x = varying(jnp.zeros(A.shape[1], dtype), y)
+        if jax.sharding.get_abstract_mesh().manual_axes:
+            x, y = varying((x, y), times(x))
+        return jax.vjp(times, x)[1](y.conj())[0].conj()
+
+    forward = hoisted(times, jnp.zeros(A.shape[1], dtype))
+    return Applied(A.shape, dtype, forward, Partial(back, forward))
+
+
+def on_host(A: LinearFunction, dtype: np.dtype) -> Products:
+    """The operator as the host calls it, probed for linearity."""
+
+    def scaled(product: Function) -> Product:
+        def apply(V: np.ndarray) -> np.ndarray:
+            # The host's vectors are in double precision, and could overflow or vanish in `dtype`.
+            unit = 2 ** np.round(np.log2(np.maximum(abs(V).max(axis=0), 1e-300)))
+            return np.asarray(compiled((V / unit).astype(dtype))) * unit
+
+        compiled = jax.jit(lambda V: product(V))
+        return apply
+
+    M = _applied(A, dtype)
+    return _linear(Products(scaled(M.__matmul__), scaled(M.adjoint_times), A.shape, double(dtype)))
+
+
+def foreign(A: Any, own: np.dtype, dtype: np.dtype) -> Products:
+    """An object with `shape` and `matvec` and entries of type `own`, probed for linearity."""
+    m, n = map(int, A.shape)
+
+    def product(apply: Product, V: np.ndarray, length: int) -> np.ndarray:
+        if V.dtype.kind == "c" and own.kind != "c":
+            return product(apply, V.real, length) + 1j * product(apply, V.imag, length)
+        found = np.stack([np.array(apply(v)).ravel() for v in np.array(V.T, order="C")], axis=1)
+        if len(found) != length:
+            raise ValueError(
+                f"an operator of shape {(m, n)} returned {len(found)} numbers, not {length}"
+            )
+        return found
+
+    def adjoint_times(Y: np.ndarray) -> np.ndarray:
+        if hasattr(A, "rmatvec"):
+            with contextlib.suppress(NotImplementedError):
+                return product(A.rmatvec, Y, n)
+        raise TypeError(
+            "A is an operator without rmatvec. Give it one, or pass assume_a='pos' if it is "
+            "positive definite"
+        )
+
+    times = functools.partial(product, A.matvec, length=m)
+    return _linear(Products(times, adjoint_times, (m, n), double(dtype)))
+
+
+def check_adjoint(A: HostMatrix, words: str = _NOT_ADJOINT) -> None:
+    """Refuses an operator for which y'(Ax) and (A'y)'x differ."""
+    with np.errstate(all="ignore"):
+        _refuse(_mismatch(A.times, A.adjoint_times, A.shape, A.dtype), words)
+
+
+def _linear(A: Products) -> Products:
+    """Refuses an operator that is not linear. The same probe shows its precision."""
+    with np.errstate(all="ignore"):
+        _refuse(fault := _nonlinearity(A.times, A.shape[1], A.dtype), _NOT_LINEAR)
+    A.eps = float(np.finfo(np.float32 if fault > 1e-10 else float).eps)
+    return A
+
+
+def _refuse(fault: np.floating | jax.Array, words: str) -> None:
+    if float(fault) > _SLACK:
+        raise ValueError(f"A is an operator, but {words}")
+
+
+def _nonlinearity(times: Product, n: int, dtype: np.dtype) -> Any:
+    """How far f(x + cy) is from f(x) + c f(y), as a share of its size; plus 1 if f(0) != 0."""
+    (x, y), c = np.random.default_rng(0).normal(size=(2, n)), -3 + 1j if dtype.kind == "c" else -3
+    products = times(np.stack([x, y, x + c * y, 0 * x], axis=1).astype(dtype))
+    (fx, fy, mixed, zero), size = products.T, abs(products).max()
+    return abs(fx + c * fy - mixed).max() / (size + (size == 0)) + (abs(zero) > 0).any()
+
+
+def _mismatch(times: Product, back: Product, shape: tuple[int, int], dtype: np.dtype) -> Any:
+    """How far y'(Ax) is from (A'y)'x, as a share of the norms of the two products."""
+    generator = np.random.default_rng(0)
+    Y, X = (generator.normal(size=(length, 2)).astype(dtype) for length in shape)
+    AX, AY = times(X), back(Y)
+    top = abs(AX).max() + abs(AY).max()
+    size = sum((abs(V / (top + (top == 0))) ** 2).sum() ** 0.5 for V in (AX, AY)) * top
+    return abs(Y.T @ AX - AY.conj().T @ X).max() / (size + (size == 0))
