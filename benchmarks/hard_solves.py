@@ -18,7 +18,7 @@ Solver = Callable[[Any, Any], Any]
 def checked_race(
     solvers: dict[str, Callable[[], Any]], x: np.ndarray, error: float, work: int = 1
 ) -> Rows:
-    """Times the first solver against the rest, and marks any that is further than `error` from x."""
+    """Times the first solver against the rest, and marks any whose answer is not x."""
     answers = {}
 
     def keeping(name: str) -> Entrant:

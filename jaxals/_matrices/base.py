@@ -14,14 +14,15 @@ from jaxals._backend.meshes import varying
 from jaxals._backend.reductions import dots
 from jaxals._tools.pytree import Number, PyTree
 
+Term = Callable[..., jax.Array]
+
 _BAND_ENTRIES = 2**17  # a band of rows should stay in cache
 
 
 class Matrix(PyTree, abc.ABC):
     """An m x n matrix that is read by rows, whether or not it is stored.
 
-    `take` turns p row numbers into `rows`, a pytree that stands for the p x n matrix R and that
-    the other methods accept.
+    A sketch holds p of its rows, the p x n matrix R.
     """
 
     sparse: ClassVar[bool] = False
@@ -51,8 +52,12 @@ class Matrix(PyTree, abc.ABC):
         """A', in the form whose rows are cheapest to read."""
 
     @abc.abstractmethod
+    def read(self, indices: jax.Array) -> jax.Array:
+        """The rows R with the given numbers, as an array."""
+
     def take(self, indices: jax.Array) -> Any:
-        """The rows R with the given numbers."""
+        """R, in the form that the other methods accept."""
+        return self.read(indices)
 
     def array_of(self, rows: Any) -> jax.Array:
         """R as an array, if the matrix is not sparse."""
@@ -83,9 +88,9 @@ class Matrix(PyTree, abc.ABC):
         """At least the number of entries in any row."""
         return self.shape[1]
 
-    @abc.abstractmethod
     def entries(self, rows: Any, columns: jax.Array) -> jax.Array:
         """The given columns of R."""
+        return self.array_of(rows)[:, columns]
 
     @property
     @abc.abstractmethod
@@ -104,9 +109,9 @@ class Matrix(PyTree, abc.ABC):
     def diagonal(self) -> jax.Array:
         """A_ii for every row of a square matrix."""
 
-    @abc.abstractmethod
     def to_dense(self) -> jax.Array:
         """A as an array."""
+        return self.read(jnp.arange(self.shape[0]))
 
     def to_host(self) -> Any:
         """A as a NumPy array or a SciPy sparse array."""
@@ -116,21 +121,11 @@ class Matrix(PyTree, abc.ABC):
         """x with at least the entries that `add` changes brought within their bounds."""
         return clipped(x, lower, upper)
 
-    def read(self, indices: jax.Array) -> jax.Array:
-        """The rows with the given numbers, as an array."""
-        return self.entries(self.take(indices), jnp.arange(self.shape[1]))
-
     def rough_squared_row_norms(self) -> jax.Array:
         """|a_i|^2, or an estimate where that is far cheaper."""
         return self.squared_row_norms()
 
-    def left_product(
-        self,
-        p: int,
-        column: Callable[..., jax.Array],
-        of_band: Callable[..., jax.Array],
-        height: int,
-    ) -> jax.Array:
+    def left_product(self, p: int, column: Term, of_band: Term, height: int) -> jax.Array:
         """S'A for a real m x p matrix S that is never formed, by whichever of two ways is cheaper.
 
         `column(j)` is a column of S. `of_band(R, rows)` is the share of `height` consecutive rows R
@@ -158,9 +153,7 @@ class Matrix(PyTree, abc.ABC):
         """How many whole rows to read at a time."""
         return max(1, min(self.shape[0], _BAND_ENTRIES // self.shape[1]))
 
-    def sum_over_bands(
-        self, term: Callable[..., jax.Array], shape: tuple[int, ...], height: int
-    ) -> jax.Array:
+    def sum_over_bands(self, term: Term, shape: tuple[int, ...], height: int) -> jax.Array:
         """The sum of term(R, rows) over bands of rows. Past the end of A, R is zero."""
         m = self.shape[0]
 

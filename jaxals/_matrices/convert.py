@@ -12,6 +12,8 @@ from jaxals._backend.tracing import is_traced
 from jaxals._matrices.base import Matrix
 from jaxals._matrices.dense import Dense
 from jaxals._matrices.functions import classified, is_function
+from jaxals._matrices.host import COPY_ENTRIES, Array, Compressed, double
+from jaxals._matrices.host.base import finite
 from jaxals._matrices.layout import compress
 from jaxals._matrices.sparse import Sparse
 from jaxals._matrices.unstored import Unstored
@@ -72,6 +74,23 @@ def as_matrix(A: Any, dtype: Any) -> Matrix:
     return Sparse(values, layout, A.shape[1])
 
 
+def as_host_matrix(A: Any, dtype: np.dtype, *, copy: bool = False) -> Array | Compressed:
+    """Takes a NumPy or SciPy array. A large dense one is read in place, and checked only then."""
+    if scipy.sparse.issparse(A):
+        A = scipy.sparse.csr_array(A, copy=copy)
+        A.data = rounded("A", A.data, dtype)
+        return Compressed(A, double(dtype))
+    if A.size <= COPY_ENTRIES:
+        A = np.array(rounded("A", A, dtype), double(dtype), copy=copy or None)
+    return Array(A, double(dtype))
+
+
+def rounded(name: str, values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Finite entries, as the user's type holds them."""
+    same = values.dtype == dtype
+    return finite(name, values) if same else np.asarray(checks.cast(name, values, dtype))
+
+
 def as_system_data(A: Any, b: Any, **geometry: Any) -> tuple[Matrix, jax.Array]:
     """Checks A and b and gives them one type. The geometry can make it complex, but no wider."""
 
@@ -84,16 +103,15 @@ def as_system_data(A: Any, b: Any, **geometry: Any) -> tuple[Matrix, jax.Array]:
     A, b = checks.unframed(A, b)
     matrix: Matrix
     if isinstance(A, Unstored):
-        if common(np.zeros((), A.dtype)) != A.dtype:
+        if common(A) != A.dtype:
             raise TypeError(f"b does not fit an A of {A.dtype}; build the system anew")
         matrix = A
     elif is_function(A):
-        m = len(np.atleast_1d(checks.numbers("b", b)) if not is_traced(b) else b)
+        m = (checks.numbers("b", b).shape or (1,))[0]
         matrix = classified(A, m, lambda dtype: common(np.zeros((), dtype))).in_jax()
     else:
         matrix = as_matrix(A, common(A))
     dtype = matrix.dtype
-    b = checks.numbers("b", b)
     b = checks.vector("b", b, matrix.shape[0], dtype, "one entry for each row of A")
     top, limits = checks.magnitude("A", matrix.stored), np.finfo(dtype)
     low = float(limits.tiny / limits.eps) ** 0.5

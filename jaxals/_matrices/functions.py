@@ -1,6 +1,7 @@
 """Tells which kind of function an A is, for the solvers and the families alike."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,10 +13,12 @@ from jaxals._backend.batching import with_vmap
 from jaxals._backend.callback import call_on_host
 from jaxals._matrices import operators
 from jaxals._matrices.host import Bands, HostMatrix, double
-from jaxals._matrices.operators import LinearFunction, Product
+from jaxals._matrices.host.base import Product
+from jaxals._matrices.operators import LinearFunction, in_jax, on_host
 from jaxals._matrices.unstored import Applied, Function, Generated, Unstored, hoisted
 from jaxals._tools import checks
 
+_ROWS = "a function for A must return rows, one row for each row number that it is given"
 _HOW = "If A is a function of a vector, pass jaxals.operator(A, shape), or a SciPy LinearOperator"
 
 
@@ -41,22 +44,20 @@ def classified(A: Any, m: int, common: Callable[[Any], np.dtype]) -> Forms:
     """Checks a function with m rows. `common` takes the type of its entries to the system's."""
     if isinstance(A, LinearFunction):
         dtype = common(operators.result_type(A, common(A.dtype or bool)))
-        return Forms(
-            lambda: operators.on_host(A, dtype), lambda: operators.in_jax(A, dtype), dtype, True
-        )
+        return Forms(partial(on_host, A, dtype), partial(in_jax, A, dtype), dtype, True)
     if not _has_matvec(A):
         return _row_function(A, m, common)
     own = getattr(A, "dtype", None)
     own = np.asarray(A.matvec(np.zeros(A.shape[1]))).dtype if own is None else np.dtype(own)
     host = operators.foreign(A, own, dtype := common(own))
 
-    def in_jax() -> Applied:
+    def applied() -> Applied:
         operators.check_adjoint(host)
         times = _calling_host(lambda X: host.times(X.T).T, host.shape[0], dtype)
         back = _calling_host(lambda Y: host.adjoint_times(Y.T).T, host.shape[1], dtype)
         return Applied(host.shape, dtype, times, back)
 
-    return Forms(lambda: host, in_jax, dtype, False)
+    return Forms(lambda: host, applied, dtype, False)
 
 
 def _row_function(function: Product, m: int, common: Callable[[Any], np.dtype]) -> Forms:
@@ -68,35 +69,30 @@ def _row_function(function: Product, m: int, common: Callable[[Any], np.dtype]) 
     try:
         found = function(indices)
     except Exception as error:
-        if traced is None and not isinstance(error, TypeError | ValueError):
-            raise
+        if traced is None and isinstance(error, TypeError | ValueError):
+            kind = TypeError if isinstance(error, TypeError) else ValueError
+            raise kind(f"{_ROWS}, but it failed on {indices} ({error}). {_HOW}") from error
         if traced is None:
-            raise (TypeError if isinstance(error, TypeError) else ValueError)(
-                f"a function for A must return rows, but it failed on the row numbers "
-                f"{indices} ({error}). {_HOW}"
-            ) from error
+            raise
         found = function(jnp.asarray(indices))
     rows = checks.numbers("A", found) if traced is None else traced
     if rows.ndim != 2 or rows.shape[0] != len(indices) or rows.shape[1] == 0:
-        raise ValueError(
-            f"a function for A must return rows, one row for each number that it is given: "
-            f"shape ({len(indices)}, n) for {indices}, got shape {rows.shape}. {_HOW}"
-        )
+        raise ValueError(f"{_ROWS}, but for {indices} it gave shape {rows.shape}. {_HOW}")
     shape, dtype = (m, rows.shape[1]), common(rows.dtype)
 
-    def on_host() -> HostMatrix:
+    def in_bands() -> HostMatrix:
         uses_jax = traced is not None and isinstance(found, jax.Array)
         read = _compiled(function) if uses_jax else function
         return Bands(read, shape, double(dtype)).copied_if_small()
 
-    def in_jax() -> Generated:
+    def generated() -> Generated:
         if traced is None:
             return Generated(shape, dtype, _calling_host(function, shape[1], dtype))
         if not jax.tree_util.all_leaves([function]):
             return Generated(shape, dtype, Partial(_one_row, function))
         return Generated(shape, dtype, hoisted(lambda i: _one_row(function, i), jnp.zeros((), int)))
 
-    return Forms(on_host, in_jax, dtype, traced is not None)
+    return Forms(in_bands, generated, dtype, traced is not None)
 
 
 def _one_row(function: Function, i: jax.Array) -> jax.Array:

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,15 +14,15 @@ from numpy.typing import DTypeLike
 from jaxals._backend.meshes import varying
 from jaxals._backend.tracing import is_traced
 from jaxals._matrices.host import HostMatrix, Products, double
+from jaxals._matrices.host.base import Product
 from jaxals._matrices.unstored import Applied, Function, hoisted
 from jaxals._tools import checks
 from jaxals._tools.entry import numpy_rules
 from jaxals._tools.pytree import PyTree, as_pytree, static
 
-Product = Callable[[Any], Any]
-
 _SLACK = float(np.finfo(np.float32).eps) ** 0.5  # what a probe puts down to rounding
 _NOT_LINEAR = "its function must be linear: f(0) != 0, or f(x + cy) != f(x) + c f(y)"
+_NOT_HERMITIAN = "it is not symmetric (Hermitian), as assume_a='pos' says"
 _NOT_ADJOINT = "its rmatvec or its derivative rule is not the adjoint of its product"
 
 
@@ -81,8 +80,8 @@ def in_jax(A: LinearFunction, dtype: np.dtype) -> Applied:
         if is_traced(faults):
             gate = jnp.where(jnp.maximum(*faults) > _SLACK, jnp.nan, 1).astype(dtype)
             return M.replace(times=Partial(lambda f, gate, x: gate * f(x), M.times, gate))
-    for fault, words in zip(faults, (_NOT_LINEAR, _NOT_ADJOINT), strict=True):
-        _refuse(fault, words)
+    _refuse(faults[0], _NOT_LINEAR)
+    _refuse(faults[1], _NOT_ADJOINT)
     return M
 
 
@@ -128,9 +127,7 @@ def foreign(A: Any, own: np.dtype, dtype: np.dtype) -> Products:
             return product(apply, V.real, length) + 1j * product(apply, V.imag, length)
         found = np.stack([np.array(apply(v)).ravel() for v in np.array(V.T, order="C")], axis=1)
         if len(found) != length:
-            raise ValueError(
-                f"an operator of shape {(m, n)} returned {len(found)} numbers, not {length}"
-            )
+            raise ValueError(f"A has shape {(m, n)}, but a product has {len(found)} entries")
         return found
 
     def adjoint_times(Y: np.ndarray) -> np.ndarray:
@@ -146,16 +143,15 @@ def foreign(A: Any, own: np.dtype, dtype: np.dtype) -> Products:
     return _linear(Products(times, adjoint_times, (m, n), double(dtype)))
 
 
-def check_adjoint(A: HostMatrix, words: str = _NOT_ADJOINT) -> None:
-    """Refuses an operator for which y'(Ax) and (A'y)'x differ."""
-    with np.errstate(all="ignore"):
-        _refuse(_mismatch(A.times, A.adjoint_times, A.shape, A.dtype), words)
+def check_adjoint(A: HostMatrix, *, hermitian: bool = False) -> None:
+    """Refuses an operator for which y'(Ax) and (A'y)'x differ. If `hermitian`, A' is A."""
+    back, words = (A.times, _NOT_HERMITIAN) if hermitian else (A.adjoint_times, _NOT_ADJOINT)
+    _refuse(_mismatch(A.times, back, A.shape, A.dtype), words)
 
 
 def _linear(A: Products) -> Products:
     """Refuses an operator that is not linear. The same probe shows its precision."""
-    with np.errstate(all="ignore"):
-        _refuse(fault := _nonlinearity(A.times, A.shape[1], A.dtype), _NOT_LINEAR)
+    _refuse(fault := _nonlinearity(A.times, A.shape[1], A.dtype), _NOT_LINEAR)
     A.eps = float(np.finfo(np.float32 if fault > 1e-10 else float).eps)
     return A
 
@@ -165,6 +161,7 @@ def _refuse(fault: np.floating | jax.Array, words: str) -> None:
         raise ValueError(f"A is an operator, but {words}")
 
 
+@np.errstate(all="ignore")
 def _nonlinearity(times: Product, n: int, dtype: np.dtype) -> Any:
     """How far f(x + cy) is from f(x) + c f(y), as a share of its size; plus 1 if f(0) != 0."""
     (x, y), c = np.random.default_rng(0).normal(size=(2, n)), -3 + 1j if dtype.kind == "c" else -3
@@ -173,6 +170,7 @@ def _nonlinearity(times: Product, n: int, dtype: np.dtype) -> Any:
     return abs(fx + c * fy - mixed).max() / (size + (size == 0)) + (abs(zero) > 0).any()
 
 
+@np.errstate(all="ignore")
 def _mismatch(times: Product, back: Product, shape: tuple[int, int], dtype: np.dtype) -> Any:
     """How far y'(Ax) is from (A'y)'x, as a share of the norms of the two products."""
     generator = np.random.default_rng(0)

@@ -124,6 +124,9 @@ class Sparse(Matrix):
         values, columns = (np.array(a)[: starts[-1]] for a in (self.values, self.layout.columns))
         return scipy.sparse.csr_array((values, columns, starts), shape=self.shape)
 
+    def read(self, indices: jax.Array) -> jax.Array:
+        return self.entries(self.take(indices), jnp.arange(self.n))
+
     def take(self, indices: jax.Array) -> SparseRows:
         start, end = (_read(self.layout.starts, indices + shift) for shift in (0, 1))
         return SparseRows(start, end - start, self._piece(start, end - start, 0, self.layout.width))

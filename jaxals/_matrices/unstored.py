@@ -1,6 +1,5 @@
 """Matrices that JAX reads without their ever being stored."""
 
-import abc
 from collections.abc import Callable
 from typing import ClassVar
 
@@ -33,26 +32,15 @@ class Unstored(Matrix):
     def stored(self) -> jax.Array:
         return jnp.zeros(0, self.kind)
 
-    @abc.abstractmethod
-    def read(self, indices: jax.Array) -> jax.Array: ...
-
-    def take(self, indices: jax.Array) -> jax.Array:
-        return self.read(indices)
-
-    def entries(self, rows: jax.Array, columns: jax.Array) -> jax.Array:
-        return rows[:, columns]
-
     def squared_row_norms(self) -> jax.Array:
         return self._of_rows(lambda R, _: squared(R).sum(axis=1))
 
     def diagonal(self) -> jax.Array:
         return self._of_rows(lambda R, rows: R[jnp.arange(len(R)), rows])
 
-    def to_dense(self) -> jax.Array:
-        return self.read(jnp.arange(self.size[0]))
-
     def adjoint(self) -> Matrix:
-        return Applied(self.size[::-1], self.kind, Partial(_back, self), Partial(_times, self))
+        times, back = (Partial(f, self) for f in (type(self).adjoint_times, type(self).__matmul__))
+        return Applied(self.size[::-1], self.kind, times, back)
 
     def scaled_columns(self, factors: jax.Array) -> Matrix:
         return Generated(self.size, self.kind, Partial(_scaled_row, self, factors))
@@ -72,14 +60,6 @@ class Unstored(Matrix):
 
 def _scaled_row(A: Matrix, factors: jax.Array, i: jax.Array) -> jax.Array:
     return A.read(i[None])[0] * factors
-
-
-def _times(A: Matrix, x: jax.Array) -> jax.Array:
-    return A @ x
-
-
-def _back(A: Matrix, y: jax.Array) -> jax.Array:
-    return A.adjoint_times(y)
 
 
 class Generated(Unstored):

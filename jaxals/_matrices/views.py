@@ -12,7 +12,7 @@ class Stacked(HostMatrix):
     def __init__(self, top: HostMatrix, root: float) -> None:
         self.top, self.root = top, root
         self.shape, self.dtype = (sum(top.shape), top.shape[1]), top.dtype
-        self.eps, self.work, self.dense, self.resident = top.eps, top.work, top.dense, top.resident
+        self.work, self.dense, self.resident = top.work, top.dense, top.resident
 
     def times(self, X: np.ndarray) -> np.ndarray:
         return np.concatenate([self.top.times(X), self.root * X])
@@ -46,13 +46,6 @@ class _StackedEntries(Stacked, Entries):
         below = scipy.sparse.vstack([block[:, m:] for block in blocks]).tocoo()
         total[below.row, below.col] += self.root * below.data
         return total
-
-    def rows(self, indices: np.ndarray) -> np.ndarray:
-        m, n = self.top.shape
-        found = self.root * (indices[:, None] == m + np.arange(n)).astype(self.dtype)
-        if (above := indices < m).any():
-            found[above] = self.top.rows(indices[above])
-        return found
 
 
 def stacked(top: HostMatrix, root: float) -> Stacked:

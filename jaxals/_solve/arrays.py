@@ -1,5 +1,6 @@
 """Array code that runs alike in NumPy and under a JAX trace."""
 
+import functools
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any, TypeVar
@@ -40,7 +41,8 @@ def term_sizes(times: Product, U: Array) -> Array:
     """About |A| U, for U >= 0, from products with A: random weights keep terms from cancelling."""
     weights = np.random.default_rng(0).normal(size=(len(U), _PROBES, 1)).astype(U.dtype)
     found = times((weights * U[:, None]).reshape(len(U), -1))
-    return abs(found).reshape(len(found), _PROBES, -1).max(axis=1)
+    probes = abs(found).reshape(len(found), _PROBES, -1).swapaxes(0, 1)
+    return functools.reduce(namespace(found).maximum, probes)
 
 
 def norms(V: Array) -> Array:

@@ -77,8 +77,8 @@ class _Solve:
 
     def run(self) -> Answer:
         best, user = None, self.problem
-        for problem, solver in self._solvers():
-            answer, finished = self._attempt(problem, solver)
+        for solver in self._solvers():
+            answer, finished = self._attempt(solver)
             best = answer if best is None else _better(best, answer)
             if finished or self.steps.max() >= self.limit:
                 break
@@ -87,19 +87,19 @@ class _Solve:
         if undetermined.any() and self.steps.max() < self.limit:
             # The data do not fix x, so any that meets the tolerance will do. CGLS's is short.
             problem = dataclasses.replace(user, tolerance=user.tolerance._replace(rtol=_ANY))
-            short, _ = self._attempt(problem, LeastSquaresCG(problem, False, 1000, True))
+            short, _ = self._attempt(LeastSquaresCG(problem, False, 1000, True))
             met = undetermined & (short.value <= self.accepted * self.unit)
             best = short._replace(code=0, error=np.nan, deficient=True).where(met, best)
         return best._replace(steps=self.steps, used=self.used)
 
-    def _solvers(self) -> Iterator[tuple[Problem, Solver]]:
+    def _solvers(self) -> Iterator[Solver]:
         for problem, makers in self._plans():
             for make in makers:
                 try:
-                    yield problem, small_ridge.guarded(make(problem))
+                    yield small_ridge.guarded(make(problem))
                 except Unsuited:
                     # A sample is factored before it proves unsuited, so it counts as used.
-                    self.used |= choice.bit(Samples.name) * (make is Samples)
+                    self.used |= choice.BITS[Samples.name] * (make is Samples)
 
     def _plans(self) -> Iterator[Plan]:
         A, (m, n) = self.problem.A, self.problem.A.shape
@@ -150,20 +150,20 @@ class _Solve:
             )
         return problem, choose(problem.A, problem.positive)
 
-    def _attempt(self, problem: Problem, solver: Solver) -> tuple[Answer, bool]:
+    def _attempt(self, solver: Solver) -> tuple[Answer, bool]:
         """The answer of one solver, and whether no other is needed.
 
         It judges the x that the user will get, rounded to their type, on their own problem.
         """
-        refined = refine(problem, solver, self.limit - int(self.steps.max()))
+        refined = refine(solver, solver.problem, self.limit - int(self.steps.max()))
         self.steps = self.steps + refined.steps
-        self.used |= choice.bit(solver.name) * (refined.steps > 0)
-        nearest = solver.keeps_nearest or _recovers(problem, solver, refined)
+        self.used |= choice.BITS[solver.name] * (refined.steps > 0)
+        nearest = solver.keeps_nearest or _recovers(solver.problem, solver, refined)
 
         user, k, limits = self.problem, len(self.unit), np.finfo(self.dtype)
         exact, value, residual = refined.X[: len(user.X0)], refined.value, refined.residual
         X = (exact * self.unit).astype(self.dtype)
-        if problem.A is not user.A or user.precision > EPS:
+        if solver.problem.A is not user.A or user.precision > EPS:
             value, residual = self.measured(X / self.unit)
         top = abs(X).max(axis=0)
         lost = (top < limits.tiny / limits.eps) & exact.any(axis=0) & ~self.blank
@@ -199,7 +199,7 @@ def _recovers(problem: Problem, solver: Solver, refined: Refined) -> bool:
     x = problem.generator.normal(size=sizes.shape) * (sizes > 0) / positive(sizes)
     x = x.astype(problem.A.dtype)
     probe = dataclasses.replace(problem, B=problem.A.times(x), X0=0 * x, target=np.zeros(1))
-    return bool(norms(sizes * (refine(probe, solver, solver.budget).X - x))[0] < 1e-2)
+    return bool(norms(sizes * (refine(solver, probe, solver.budget).X - x))[0] < 1e-2)
 
 
 def _better(old: Answer, new: Answer) -> Answer:

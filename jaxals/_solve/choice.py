@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from jaxals._matrices.host import Compressed, Entries, HostMatrix
+from jaxals._matrices.host import Bands, Compressed, Entries, HostMatrix
 from jaxals._solve import factored, pseudo_inverse
-from jaxals._solve.elimination import Elimination
+from jaxals._solve.elimination import Elimination, SparseNormal
 from jaxals._solve.factored import FLOPS, ROOM, Normal, Orthogonal, Sketched, fits, tall_form
 from jaxals._solve.krylov import KernelCG, LeastSquaresCG, PositiveCG
 from jaxals._solve.refinement import Problem, Solver
@@ -15,13 +15,16 @@ from jaxals._solve.samples import Samples, sample_rows
 
 Maker = Callable[[Problem], Solver]
 
-_SOLVERS = Samples, KernelCG, PositiveCG, LeastSquaresCG, Elimination, Normal, Sketched, Orthogonal
-NAMES = (*(solver.name for solver in _SOLVERS), pseudo_inverse.NAME)
+_KRYLOV = KernelCG, PositiveCG, LeastSquaresCG
+_FACTORED = Elimination, SparseNormal, Normal, Sketched, Orthogonal
+NAMES = (*(solver.name for solver in (Samples, *_KRYLOV, *_FACTORED)), pseudo_inverse.NAME)
+BITS = {name: 1 << place for place, name in enumerate(NAMES)}  # in `Answer.used`
 FORMED_AT_ONCE = 256  # an operator of up to this order is written out before any step
 _STEP = 5e-5  # the seconds that Python adds to a Krylov step
 _FEWEST_STEPS = 40  # that repay a preconditioner for a dense A
 _AT_ONCE = 5e-3  # a factorisation that takes fewer seconds goes first
 _SMALL = 1e7  # up to this m n^2, nothing is quicker than QR
+_SPARSE_COLUMNS = 500  # up to this, a dense factor of A'A costs next to nothing
 _GRAM_COLUMNS = 1200  # beyond this, A'A costs more than a sketch and its steps
 
 
@@ -46,11 +49,6 @@ def choose(A: HostMatrix, positive: bool, columns: int) -> Iterator[Maker]:
         yield from iterations(A, positive, most, general=True)
 
 
-def bit(name: str) -> int:
-    """What stands for a solver in `Answer.used`."""
-    return 1 << NAMES.index(name)
-
-
 def most_steps(shape: tuple[int, int]) -> int:
     """The steps of a Krylov method that has no other solver behind it."""
     return min(1000 + 20 * min(shape), 100_000)
@@ -64,7 +62,7 @@ def iterations(
     Those that scale the columns decline where that would change little.
     """
     if positive:
-        solver = KernelCG if A.dense and isinstance(A, Entries) else PositiveCG
+        solver = KernelCG if isinstance(A, Bands) else PositiveCG
         for scaled in (True, False):
             yield functools.partial(solver, scaled=scaled, budget=budget, early=early)
     if general or not positive:
@@ -75,13 +73,17 @@ def iterations(
 def worth_sampling(A: HostMatrix) -> bool:
     """Whether a consistent system is so tall that a sample of its rows should be tried."""
     m, n = A.shape
-    return A.dense and isinstance(A, Entries) and m >= 2 * sample_rows(n) and m * n > 1e5
+    return isinstance(A, Bands) and m >= 2 * sample_rows(n) and m * n > 1e5
 
 
 def _factorisations(A: HostMatrix) -> list[tuple[float, list[Maker]]]:
     """Those that fit in memory, with about the seconds that they take."""
     m, n = max(A.shape), min(A.shape)
     stages: list[tuple[float, list[Maker]]] = []
+    if isinstance(A, Compressed) and A.shape[0] > n > _SPARSE_COLUMNS and (gram := A.sparse_gram):
+        entries, flops = gram.elimination_cost()
+        if entries <= 2 * ROOM and flops < n**3 / 100:
+            stages.append((flops / FLOPS + 100 * A.work, [SparseNormal]))
     if m == n:
         entries, flops = A.elimination_cost() if isinstance(A, Compressed) else (np.inf, n**3 / 2)
         if entries <= 2 * ROOM or fits(A):

@@ -37,15 +37,10 @@ class _Found(NamedTuple):
     rank: jax.Array | int = -1
 
 
-def solve(A: Matrix, B: jax.Array, X0: jax.Array, request: Request, *, direct: bool) -> Answer:
-    """Solves. Unless `direct`, a dense A that is far from square is sketched."""
-    # An operator is a new function each time, so a compiled program would never be used again.
-    answer = _compiled_answer if direct else _answer
-    return answer(A, *varying((B, X0), A, request), request, direct)
-
-
 @numpy_rules()
-def _answer(A: Matrix, B: jax.Array, X0: jax.Array, request: Request, direct: bool) -> Answer:
+def solve(A: Matrix, B: jax.Array, X0: jax.Array, request: Request, direct: bool = False) -> Answer:
+    """Solves. Unless `direct`, a dense A that is far from square is sketched."""
+    B, X0 = varying((jnp.asarray(B), jnp.asarray(X0)), A, request)
     (m, n), k, ridge = A.shape, B.shape[1], 0 if request.ridge is None else request.ridge
     eps = float(jnp.finfo(B.dtype).eps)
     tolerance = Tolerance(request.rtol, request.atol, request.least_squares, eps)
@@ -99,19 +94,20 @@ def _answer(A: Matrix, B: jax.Array, X0: jax.Array, request: Request, direct: bo
         nearest=jnp.ones_like(met),
         deficient=jnp.broadcast_to((found.rank >= 0) & (found.rank < full), k),
         full_rank=jnp.broadcast_to(found.rank == full, k) & (request.ridge is None),
-        used=(found.steps > 0) * jnp.int32(choice.bit(name)),
+        used=(found.steps > 0) * jnp.int32(choice.BITS[name]),
     )
 
 
-_compiled_answer = jax.jit(_answer, static_argnames="direct")
+solve_directly = jax.jit(functools.partial(solve, direct=True))
 
 
 def _direct(
-    A: jax.Array, B: jax.Array, X0: jax.Array, tolerance: Tolerance, limit: int | jax.Array
+    A: jax.Array, B: jax.Array, X0: jax.Array, tolerance: Tolerance, limit: Array
 ) -> _Found:
     """Refines x by the pseudo-inverse, and estimates its error as Bjorck (1991) bounds it."""
     inverse = pseudo_inverse.inverse_of(A, tolerance.least_squares, tolerance.rtol)
-    P, rows, columns, eps = inverse.P, inverse.rows, inverse.columns, tolerance.eps
+    (right, left, rows, columns), eps = inverse[:4], tolerance.eps
+    P, tiny = right @ left, jnp.finfo(A.dtype).tiny / eps
     A, B, Y0 = A / rows / columns.T, B / rows, X0 * columns
     # Without a null space, a start is of use only if it is nearly right.
     far = (inverse.rank == len(Y0)) & (abs(B - A @ Y0).max(axis=0) > abs(B).max(axis=0))
@@ -123,12 +119,12 @@ def _direct(
         Y, steps = carry
         R = B - A @ Y
         going = (abs(R) > eps * terms(Y)).any(axis=0) & (done < limit)
-        return jnp.where(going, Y + P @ R, Y), steps + going
+        return jnp.where(going, Y + right @ (left @ R), Y), steps + going
 
     first = jnp.where(far & (limit > 0), 0, Y0), jnp.zeros(B.shape[1], int)
     Y, steps = lax.fori_loop(0, _ROUNDS, turn, varying(first))
     R, rounding = B - A @ Y, eps * terms(Y)
-    size = jnp.maximum(abs(Y).max(axis=0) + terms(Y0 * ~B.any(axis=0)).max(axis=0), 1e-36)
+    size = jnp.maximum(abs(Y).max(axis=0) + terms(Y0 * ~B.any(axis=0)).max(axis=0), tiny)
     excess = jnp.where(abs(R) > 4 * rounding, abs(R), 0) * (inverse.rank < len(B))
     # A residual makes x more sensitive, by the square of the pseudo-inverse of the weighted A.
     heights = rows * inverse.weights
@@ -136,13 +132,13 @@ def _direct(
     moves = term_sizes(P.__matmul__, rounding + jnp.where(pull > 0, pull / heights / heights, 0))
     units = inverse.units / columns
     x_size = jnp.maximum(abs(units * Y).max(axis=0), units.min() * size / len(Y))
-    error = (units * (2 * moves + abs(P @ R))).max(axis=0) / x_size
+    error = (units * (2 * moves + abs(P @ R))).max(axis=0) / x_size + 4 * len(Y) ** 0.5 * eps
     misfit = abs(R).max(axis=0) / size
     # A singular value that was dropped may be real, and may be what fits the residual.
     doubted = jnp.maximum(misfit - eps, 0) / jnp.maximum(inverse.doubt, eps)
     error += jnp.where(inverse.doubt > 0, doubted if tolerance.rtol is None else jnp.nan, 0)
     stable = (tolerance.least_squares & (steps > 0)) | (misfit <= STABLE * eps)
-    sizes = columns * jnp.maximum((heights * abs(A)).max(axis=0), 1e-36)[:, None]
+    sizes = columns * jnp.maximum((heights * abs(A)).max(axis=0), tiny)[:, None]
     return _Found(
         Y / columns, steps, stable, error, inverse.condition, sizes, inverse.weights, inverse.rank
     )
@@ -163,7 +159,7 @@ def _preconditioner(T: jax.Array, request: Request) -> tuple[jax.Array, jax.Arra
         sketch = jnp.concatenate([sketch, (request.ridge**0.5 * jnp.eye(n)).astype(T.dtype)])
     found = pseudo_inverse.inverse_of(sketch, True, None, m)
     # Any P with PP' = (SA)^+ (SA)^+' will do. This one is square.
-    root = jnp.linalg.qr((found.P / found.rows.T).conj().T, mode="r").conj().T
+    root = jnp.linalg.qr((found.right @ found.left / found.rows.T).conj().T, mode="r").conj().T
     return root / found.columns, found.condition
 
 

@@ -1,5 +1,6 @@
 """Gaussian elimination, for a square matrix that turns out not to be singular."""
 
+import dataclasses
 import functools
 
 import numpy as np
@@ -10,7 +11,8 @@ import scipy.sparse.linalg
 from jaxals._matrices.host import Compressed
 from jaxals._solve import factor, scales
 from jaxals._solve.arrays import Product, norms, positive, term_sizes
-from jaxals._solve.refinement import Estimate, Iterate, Problem, Solver, Unsuited, ratio
+from jaxals._solve.factored import GRAM_CONDITION
+from jaxals._solve.refinement import EPS, Estimate, Iterate, Problem, Solver, Unsuited, ratio
 from jaxals._tools import blas
 
 _THREADED_ORDER = 12_000  # SciPy 1.17's threaded Cholesky crashes at order 20,000 with AVX-512
@@ -24,7 +26,7 @@ class Elimination(Solver):
     _normwise = True
 
     def __init__(self, problem: Problem) -> None:
-        A, n = problem.A, problem.A.shape[0]
+        self.problem, A, n = problem, problem.A, problem.A.shape[0]
         M = A.matrix if isinstance(A, Compressed) else A.to_dense()
         if problem.positive:
             columns = rows = np.sqrt(positive(M.diagonal().real))
@@ -36,11 +38,13 @@ class Elimination(Solver):
         self.rows, self.columns = (2 ** np.round(np.log2(s))[:, None] for s in (rows, columns))
         M = M * (1 / self.columns.T)
         M *= 1 / self.rows
-        self.norm = factor.largest_gain(M.__matmul__, functools.partial(factor.adjoint_times, M), n)
-        factorise = _sparse if isinstance(A, Compressed) else _cholesky if problem.positive else _lu
-        self._solve, adjoint_solve = factorise(M, problem.positive)
-        self.condition = self.norm * factor.largest_gain(self._solve, adjoint_solve, n)
-        self.A, self.rank = A, n
+        self.norm = factor.spectral_norm(M)
+        factorise = _cholesky if problem.positive else _lu
+        if isinstance(A, Compressed):
+            factorise = functools.partial(_sparse, positive=problem.positive)
+        self.solve, adjoint_solve = factorise(M)
+        self.normwise_condition = self.norm * factor.largest_gain(self.solve, adjoint_solve, n)
+        self.condition, self.rank = self.normwise_condition, n
         if not self.condition < min(_NORMWISE, 1 / problem.cutoff):
             # The spectral radius of |A^-1| |A| is the condition number under the best scaling
             # (Bauer, 1963). Only if that is huge too can rounding its entries make A singular.
@@ -54,35 +58,49 @@ class Elimination(Solver):
 
     def _response(self, changes: np.ndarray) -> np.ndarray:
         """How far each unknown moves when the equations change by these amounts."""
-        return term_sizes(self._solve, changes / self.rows) / self.columns
+        return term_sizes(self.solve, changes / self.rows) / self.columns
 
     def rounding_error(self, at: Iterate, estimate: Estimate, eps: float) -> np.ndarray:
         if self._normwise:
             return super().rounding_error(at, estimate, eps)
-        moves = self._response(eps * (term_sizes(self.A.times, abs(at.X)) + abs(at.B)))
+        moves = self._response(eps * (term_sizes(self.problem.A.times, abs(at.X)) + abs(at.B)))
         scaled = ratio(norms(self.columns * moves), norms(self.columns * at.X))
         return 4 * np.maximum(scaled, ratio(norms(moves), norms(at.X)))
 
     def estimate(self, at: Iterate) -> Estimate:
         R = at.R / self.rows
-        change = self._solve(R)
+        change = self.solve(R)
         size = self.norm * norms(self.columns * at.X) + norms(at.B / self.rows)
         error = ratio(self.norm * norms(change), size)
-        return Estimate(norms(R), size, error, np.zeros_like(size), change)
-
-    def correct(
-        self, at: Iterate, estimate: Estimate, target: np.ndarray, fall: np.ndarray, limit: int
-    ) -> tuple[np.ndarray, int]:
-        return estimate.work / self.columns, 1
+        return Estimate(norms(R), size, error, np.zeros_like(size), change / self.columns)
 
 
-def _cholesky(M: np.ndarray, positive: bool) -> tuple[Product, Product]:
-    try:
-        # M.T has the column order that LAPACK wants, and equals conj(M), as M is Hermitian.
-        with blas.one_thread(len(M) > _THREADED_ORDER):
-            found = scipy.linalg.cho_factor(M.T, overwrite_a=True, check_finite=False)
-    except np.linalg.LinAlgError:
-        raise Unsuited from None
+class SparseNormal(Solver):
+    """Refinement on the normal equations of a tall sparse A, by SuperLU's factor of A'A."""
+
+    name = "a sparse factorisation of the Gram matrix"
+    uses_gradient = True
+
+    def __init__(self, problem: Problem) -> None:
+        assert isinstance(problem.A, Compressed) and problem.A.sparse_gram
+        gram = dataclasses.replace(problem, A=problem.A.sparse_gram, positive=True, precision=EPS)
+        self.problem, self.gram = problem, Elimination(gram)
+        self.rank, self.condition = self.gram.rank, self.gram.normwise_condition**0.5
+        if not self.condition < min(GRAM_CONDITION / 10, 0.1 / problem.cutoff):
+            raise Unsuited
+
+    def estimate(self, at: Iterate) -> Estimate:
+        columns, norm = self.gram.columns, self.gram.norm**0.5
+        change, size = self.gram.solve(at.G / columns), norm * norms(columns * at.X) + norms(at.B)
+        misfit, error = ratio(norms(at.R), size), ratio(norm * norms(change), size)
+        distance = abs(np.vecdot(change, at.G / columns, axis=0)) ** 0.5
+        return Estimate(distance, size, error, misfit, change / columns)
+
+
+def _cholesky(M: np.ndarray) -> tuple[Product, Product]:
+    # M.T has the column order that LAPACK wants, and equals conj(M), as M is Hermitian.
+    with blas.one_thread(len(M) > _THREADED_ORDER):
+        found = scipy.linalg.cho_factor(M.T, overwrite_a=True, check_finite=False)
 
     def solve(B: np.ndarray) -> np.ndarray:
         return scipy.linalg.cho_solve(found, B.conj(), check_finite=False).conj()
@@ -90,7 +108,7 @@ def _cholesky(M: np.ndarray, positive: bool) -> tuple[Product, Product]:
     return solve, solve
 
 
-def _lu(M: np.ndarray, positive: bool) -> tuple[Product, Product]:
+def _lu(M: np.ndarray) -> tuple[Product, Product]:
     *found, singular = scipy.linalg.get_lapack_funcs("getrf", (M,))(M, overwrite_a=True)
     if singular:
         raise Unsuited
@@ -98,7 +116,7 @@ def _lu(M: np.ndarray, positive: bool) -> tuple[Product, Product]:
     return solve, functools.partial(solve, trans=2)
 
 
-def _sparse(M: scipy.sparse.sparray, positive: bool) -> tuple[Product, Product]:
+def _sparse(M: Array, positive: bool) -> tuple[Product, Product]:
     symmetric = {"diag_pivot_thresh": 0.01, "options": {"SymmetricMode": True}}
     options = {"permc_spec": "MMD_AT_PLUS_A", **symmetric} if positive else {}
     try:

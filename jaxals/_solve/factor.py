@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from jaxals._solve.arrays import Product, norms, positive
+from jaxals._solve.arrays import Array, Product, norms, positive
 
 GAP = 500  # a fall by this factor between two singular values makes the rank clear
 _BLOCK = 64  # columns of a Householder panel
+
+_substitute = functools.partial(scipy.linalg.solve_triangular, check_finite=False)
 
 
 def largest_gain(times: Product, adjoint_times: Product, length: int) -> float:
@@ -25,8 +27,8 @@ def largest_gain(times: Product, adjoint_times: Product, length: int) -> float:
     return gain
 
 
-def spectral_norm(M: np.ndarray) -> float:
-    """`largest_gain` of an array."""
+def spectral_norm(M: Array) -> float:
+    """`largest_gain` of a dense or sparse array."""
     return largest_gain(M.__matmul__, functools.partial(adjoint_times, M), M.shape[1])
 
 
@@ -74,10 +76,7 @@ class NullSpace:
         """The part of V that is orthogonal to the span."""
         # Unlike those of Q, the small entries of the basis are right relative to their own size.
         for _ in range(2):
-            weights = adjoint_times(self._Q, V)
-            V = V - self._basis @ scipy.linalg.solve_triangular(
-                self._R, weights, check_finite=False
-            )
+            V = V - self._basis @ _substitute(self._R, adjoint_times(self._Q, V))
         return V
 
 
@@ -110,10 +109,7 @@ class Factor:
         n, G = self.R.shape[1], adjoint_times(self.R, Y)
         for level in np.unique(levels[(levels * self.condition > self.norm) & (levels < np.inf)]):
             damped = Householder(np.vstack([self.R, level * np.eye(n)])).R
-            same = levels == level
-            found[same] = norms(
-                scipy.linalg.solve_triangular(damped, G[:, same], "C", check_finite=False)
-            )
+            found[levels == level] = norms(_substitute(damped, G[:, levels == level], "C"))
         return found
 
 
@@ -129,9 +125,8 @@ def full_rank(R: np.ndarray, sizes: np.ndarray) -> Factor:
 def rank_revealing(R: np.ndarray, sizes: np.ndarray, cutoff: float) -> Factor:
     """The factor of any upper triangle, less the singular values below `cutoff` of the largest."""
     factor = full_rank(R, sizes)
-    if factor.condition * cutoff < 0.1:
-        return factor
-    return truncated(R, sizes, cutoff, spectrum_of(R, cutoff))
+    clear = factor.condition * cutoff < 0.1
+    return factor if clear else truncated(R, sizes, cutoff, spectrum_of(R, cutoff))
 
 
 class Spectrum(NamedTuple):
@@ -159,7 +154,7 @@ def truncated(R: np.ndarray, sizes: np.ndarray, cutoff: float, spectrum: Spectru
     rotation, R, order = graded_qr(R)
     back, head = np.argsort(order), R[:rank, :rank]
     given = np.hstack([np.eye(rank), R[:rank, rank:]])
-    inverse, mix = np.hsplit(scipy.linalg.solve_triangular(head, given, check_finite=False), [rank])
+    inverse, mix = np.hsplit(_substitute(head, given), [rank])
     P, null = np.vstack([inverse, np.zeros((n - rank, rank))])[back] / units, None
     if rank < n:
         # In the user's units, rounding on a tiny column would pass for a real dependence on it.

@@ -4,14 +4,15 @@ Each solver factors the tall T, which is A or A', with its columns scaled to nor
 """
 
 import abc
+import dataclasses
 
 import numpy as np
 import scipy.sparse
 
-from jaxals._matrices.host import Entries, HostMatrix
+from jaxals._matrices.host import Bands, Entries, HostMatrix
 from jaxals._matrices.views import Stacked
 from jaxals._solve import factor, scales
-from jaxals._solve.arrays import Product, norms, positive, spread
+from jaxals._solve.arrays import Array, Product, norms, positive, spread
 from jaxals._solve.conjugate import conjugate_gradients, lengths
 from jaxals._solve.factor import Factor, adjoint_times
 from jaxals._solve.refinement import EPS, Estimate, Iterate, Problem, Solver, Unsuited, ratio
@@ -50,14 +51,13 @@ class Factored(Solver):
     def __init__(self, problem: Problem) -> None:
         self.problem, self.T = problem, tall_form(problem.A)
         self.tall = self.T is problem.A
+        self.uses_gradient = self.tall and isinstance(self, Preconditioned)
         self.bare = self.T.top if isinstance(self.T, Stacked) else self.T
         self.factor = self._factor()
         self.condition, null = self.factor.condition, self.factor.null
         self.rank = self.T.shape[1] - (0 if null is None else null.dimension)
-
-    def start(self, X0: np.ndarray) -> np.ndarray:
-        null = self.factor.null
-        return null.removed_from(X0) if null and self.tall and self.problem.ridged else X0
+        if null and self.tall and problem.ridged:
+            self.problem = dataclasses.replace(problem, X0=null.removed_from(problem.X0))
 
     @abc.abstractmethod
     def _factor(self) -> Factor:
@@ -129,21 +129,17 @@ class Orthogonal(Factored):
         Y, rotation = self._adjoint_times(at.R), self.factor.rotation
         return Y if rotation is None else adjoint_times(rotation, Y)
 
-    def correct(
-        self, at: Iterate, estimate: Estimate, target: np.ndarray, fall: np.ndarray, limit: int
-    ) -> tuple[np.ndarray, int]:
-        Y, rotation = estimate.work, self.factor.rotation
-        if self.tall:
-            return self._polished(at, self.factor.P @ Y), 1
-        return self._times(Y if rotation is None else rotation @ Y), 1
-
-    def _polished(self, at: Iterate, change: np.ndarray) -> np.ndarray:
-        """On a tiny problem, a residual in extended precision gains the last digits cheaply."""
-        if not self._even or self.factor.null or at.R.size * len(at.X) > _POLISHED_ENTRIES:
-            return change
-        A, P = self.T.to_dense().astype(np.result_type(at.X, np.longdouble)), self.factor.P
-        G = adjoint_times(A, at.B - A @ (at.X + change)).astype(P.dtype)
-        return change + P @ adjoint_times(P, G)
+    def correct(self, at: Iterate, estimate: Estimate, limit: int) -> tuple[np.ndarray, Array]:
+        Y, rotation, P = estimate.work, self.factor.rotation, self.factor.P
+        if not self.tall:
+            return self._times(Y if rotation is None else rotation @ Y), 1
+        change = P @ Y
+        if self._even and not self.factor.null and at.R.size * len(P) <= _POLISHED_ENTRIES:
+            # On a tiny problem, a residual in extended precision gains the last digits cheaply.
+            A = self.T.to_dense().astype(np.result_type(P, np.longdouble))
+            G = adjoint_times(A, at.B - A @ (at.X + change)).astype(P.dtype)
+            change += P @ adjoint_times(P, G)
+        return change, 1
 
 
 class Preconditioned(Factored):
@@ -154,15 +150,12 @@ class Preconditioned(Factored):
 
     T: Entries
 
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        self.uses_gradient = self.tall
-
-    def correct(
-        self, at: Iterate, estimate: Estimate, target: np.ndarray, fall: np.ndarray, limit: int
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def correct(self, at: Iterate, estimate: Estimate, limit: int) -> tuple[np.ndarray, Array]:
         P, length = self.factor.P, norms(estimate.work)
         unit = np.where(length > 0, length, 1)
+        tolerance = self.problem.tolerance
+        value = norms(at.G if tolerance.least_squares else at.R)
+        fall = np.minimum(ratio(at.target, value), tolerance.accuracy(np) / estimate.error) / 3
         # One round can gain no more than the rounding in a product with P allows.
         fall = np.maximum(fall, min(EPS * self.condition, 1e-2))
         fall = np.maximum(fall, np.minimum(EPS * estimate.size / unit / 2, 0.3))
@@ -182,10 +175,10 @@ class Normal(Preconditioned):
     name = "CG preconditioned by a Cholesky factor of the Gram matrix"
 
     def _factor(self) -> Factor:
-        m, n = self.T.shape
-        if self.T.dense and m > 16 * n > 1600:
+        A, (m, n) = self.bare, self.bare.shape
+        if isinstance(A, Bands) and m > 16 * n > 1600:
             # Factoring a sample of rows first is cheap, and raises if A is too ill-conditioned.
-            rows = self.T.rows(np.sort(self.problem.generator.choice(m, 2 * n, replace=False)))
+            rows = A.rows(np.sort(self.problem.generator.choice(m, 2 * n, replace=False)))
             self._of_gram(rows.conj().T @ rows)
         return self._of_gram(self.T.gram())
 
@@ -195,10 +188,7 @@ class Normal(Preconditioned):
             raise Unsuited
         gram /= sizes
         gram /= sizes[:, None]
-        try:
-            found = factor.full_rank(np.linalg.cholesky(gram).T.conj(), sizes)
-        except np.linalg.LinAlgError:
-            raise Unsuited from None
+        found = factor.full_rank(np.linalg.cholesky(gram).T.conj(), sizes)
         if not found.condition < min(GRAM_CONDITION, 0.1 / self.problem.cutoff):
             raise Unsuited
         return found

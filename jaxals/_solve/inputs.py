@@ -10,8 +10,8 @@ import scipy.sparse
 
 from jaxals import _matrices
 from jaxals._backend.tracing import is_traced, is_transforming
-from jaxals._matrices import Dense, Matrix, functions, host, operators
-from jaxals._matrices.host import Array, Compressed, Entries, HostMatrix, Products
+from jaxals._matrices import Dense, Matrix, convert, functions, operators
+from jaxals._matrices.host import COPY_ENTRIES, Array, Compressed, HostMatrix, Products
 from jaxals._matrices.unstored import Unstored
 from jaxals._solve.choice import FORMED_AT_ONCE
 from jaxals._solve.factored import ROOM
@@ -49,7 +49,7 @@ def in_jax(A: Operand) -> Matrix:
 
 def on_host(A: Operand) -> HostMatrix:
     """A as the host reads it. Its values must be visible."""
-    return A.matrix if isinstance(A, OnHost) else host.as_host_matrix(A.to_host(), A.dtype)
+    return A.matrix if isinstance(A, OnHost) else convert.as_host_matrix(A.to_host(), A.dtype)
 
 
 def is_hidden(tree: Any) -> bool:
@@ -96,7 +96,7 @@ def _as_columns(name: str, value: Any, dtype: np.dtype) -> np.ndarray | jax.Arra
     array = checks.numbers(name, value)
     if is_hidden(array):
         return checks.cast(name, array.reshape(len(array), -1), dtype)
-    return host.rounded(name, np.array(array).reshape(len(array), -1), dtype)
+    return convert.rounded(name, np.array(array).reshape(len(array), -1), dtype)
 
 
 def _stored(A: Any, dtype: np.dtype, traced: bool) -> OnHost:
@@ -106,7 +106,7 @@ def _stored(A: Any, dtype: np.dtype, traced: bool) -> OnHost:
         A = np.asarray(checks.numbers("A", A))
     if len(A.shape) != 2 or 0 in A.shape:
         _matrices.as_matrix(A, dtype)  # raises
-    matrix = host.as_host_matrix(A, dtype, copy=traced)
+    matrix = convert.as_host_matrix(A, dtype, copy=traced)
     return OnHost(matrix, matrix.shape, matrix.dense, lambda: _matrices.as_matrix(A, dtype))
 
 
@@ -115,7 +115,7 @@ def _unstored(forms: functions.Forms, positive: bool, traced: bool) -> Operand:
     if forms.traceable and (traced or is_transforming()):
         M = forms.in_jax()
         # Reading all the rows of a row function costs no more than one product.
-        most = host.COPY_ENTRIES if M.by_products else ROOM
+        most = COPY_ENTRIES if M.by_products else ROOM
         return Dense(M.to_dense()) if M.shape[0] * M.shape[1] <= most else M
     A = forms.on_host()
     m, n = A.shape
@@ -124,8 +124,8 @@ def _unstored(forms: functions.Forms, positive: bool, traced: bool) -> Operand:
     elif isinstance(A, Products) and not positive:
         operators.check_adjoint(A)
     elif isinstance(A, Products) and m == n:
-        A = A.self_adjoint()
-        operators.check_adjoint(A, "it is not symmetric (Hermitian), as assume_a='pos' says")
+        operators.check_adjoint(A, hermitian=True)
+        A = Products(A.times, A.times, A.shape, A.dtype, A.eps)
     return OnHost(A, A.shape)
 
 
@@ -134,7 +134,7 @@ def _check_positive(A: Operand, dtype: np.dtype) -> None:
     m, n = A.shape
     if m != n:
         raise ValueError(f"assume_a='pos' needs a square A, but A is not square: {m} x {n}")
-    if is_hidden(A) or isinstance(A, Unstored) or not isinstance(M := on_host(A), Entries):
+    if is_hidden(A) or isinstance(A, Unstored) or isinstance(M := on_host(A), Products):
         return
     lines = np.linspace(0, n - 1, n if n <= _CHECKED_WHOLE else _SAMPLE).round().astype(int)
     entries = M.matrix if isinstance(M, Compressed) else M.rows(lines)[:, lines]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxals._matrices.host import Entries
+from jaxals._matrices.host import Bands, Compressed
 from jaxals._solve.arrays import Array, Product, norms, positive, spread
 from jaxals._solve.conjugate import MARGIN, Descent, conjugate_gradients, lengths, progress
 from jaxals._solve.pivoted_cholesky import preconditioner
@@ -24,8 +24,7 @@ class Krylov(Solver):
         self, problem: Problem, sizes: np.ndarray, scaled: bool, budget: int, early: bool
     ) -> None:
         self.problem, self.budget, self.keeps_nearest = problem, budget, not scaled
-        self.stops_early = early
-        self.sizes = positive(sizes)[:, None]
+        self.stops_early, self.sizes = early, positive(sizes)[:, None]
         if scaled and spread(sizes if self.normal else sizes**2) <= _UNEVEN:
             raise Unsuited
         self.columns = self.sizes if scaled else self.sizes.max(keepdims=True)
@@ -33,22 +32,19 @@ class Krylov(Solver):
         self.least, self.most, self.exhausted = np.inf, 1.0, False
         self.precondition: Product = lambda S: S
 
-    def correct(
-        self, at: Iterate, estimate: Estimate, target: np.ndarray, fall: np.ndarray, limit: int
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def correct(self, at: Iterate, estimate: Estimate, limit: int) -> tuple[np.ndarray, Array]:
         problem, A, rows, columns = self.problem, self.problem.A, self.rows, self.columns
         unit = positive(norms(at.R / rows))
         start, b_size = at.X * columns / unit, norms(at.B / rows) / unit
-        eps, accuracy = problem.tolerance.eps, problem.tolerance.accuracy(np)
+        aim = problem.tolerance.eps * self.aim / (2 if self.normal else 4)
+        accuracy = problem.tolerance.accuracy(np)
         by_gradient = problem.tolerance.least_squares and self.normal
         # The target is in the user's units, so a run with scaled columns goes on to full accuracy.
-        bound = self.keeps_nearest * target / unit / (columns if by_gradient else rows).max()
+        bound = self.keeps_nearest * at.target / unit / (columns if by_gradient else rows).max()
 
         def done(now: Descent) -> Array:
             known = now._replace(least=np.minimum(now.least, self.least))
-            stable, error = progress(
-                known, start, b_size, eps * self.aim / (2 if self.normal else 4), self.normal
-            )
+            stable, error = progress(known, start, b_size, aim, self.normal)
             value = lengths(now.s if by_gradient else now.r)
             problem.report(float((value / np.maximum(b_size, 1)).max()))
             self.exhausted = bool(stable.all())
@@ -58,9 +54,7 @@ class Krylov(Solver):
 
         inward, outward = 1 / columns, 1 / rows
         found = conjugate_gradients(
-            (lambda X: A.times(X * inward))
-            if self.normal
-            else (lambda X: A.times(X * inward) * outward),
+            lambda X: A.times(X * inward) * outward,
             at.R / rows / unit,
             done,
             limit,
@@ -106,7 +100,7 @@ class PositiveCG(Krylov):
 
     def __init__(self, problem: Problem, scaled: bool, budget: int, early: bool) -> None:
         A = problem.A
-        diagonal = A.diagonal() if isinstance(A, Entries) else A.row_norms
+        diagonal = A.diagonal() if isinstance(A, Bands | Compressed) else A.row_norms
         if not ((diagonal > 0) & (diagonal < np.inf)).all():
             raise Unsuited
         super().__init__(problem, np.sqrt(diagonal), scaled, budget, early)
@@ -127,7 +121,7 @@ class KernelCG(PositiveCG):
     def __init__(self, problem: Problem, scaled: bool, budget: int, early: bool) -> None:
         super().__init__(problem, scaled, budget, early)
         A, units = problem.A, np.broadcast_to(self.columns, self.sizes.shape)[:, 0]
-        assert isinstance(A, Entries)
+        assert isinstance(A, Bands)
         self.precondition, self.most = preconditioner(
             lambda pivots: A.rows(pivots) / units / units[pivots, None],
             (self.sizes[:, 0] / units) ** 2,

@@ -24,7 +24,7 @@ _UNEVEN = 30  # rows or columns whose sizes differ by less than this factor are 
 
 
 class Inverse(NamedTuple):
-    """The pseudo-inverse of A, as diag(1 / columns) P diag(1 / rows).
+    """The pseudo-inverse of A, as diag(1 / columns) right left diag(1 / rows).
 
     Attributes:
         units: The sizes of the columns, with the rows at one size.
@@ -32,7 +32,8 @@ class Inverse(NamedTuple):
         condition, doubt: As in `Factor`.
     """
 
-    P: jax.Array
+    right: jax.Array
+    left: jax.Array
     rows: jax.Array
     columns: jax.Array
     units: jax.Array
@@ -56,7 +57,7 @@ def inverse_of(A: jax.Array, least_squares: bool, rtol: Any, length: int = 0) ->
         rows, columns = _best_scales(A, rows, columns, cutoff)
     svd = one_at_a_time(functools.partial(jnp.linalg.svd, full_matrices=False))
     U, values, Vh = svd(A / rows / columns.T)
-    values, top = values / jnp.where(values[0] > 0, values[0], 1), values[0]
+    values, top = values / positive(values[0]), values[0]
     kept = values > cutoff
     dropped = jnp.where(kept, 0, values).max()
     doubt = jnp.where(dropped * GAP > jnp.where(kept, values, 1).min(), dropped, 0)
@@ -65,10 +66,10 @@ def inverse_of(A: jax.Array, least_squares: bool, rtol: Any, length: int = 0) ->
     rank, inverse = kept.sum(), jnp.where(kept, 1 / jnp.where(kept, values, 1), 0)
     weighted = (spread(rows) > GRADED) & (not least_squares)
     left = _left_inverse(U * kept, rows, (rank < m) & ~weighted)
-    right = _left_inverse(Vh.conj().T * kept, columns, rank < n)
-    P = right.conj().T @ (inverse[:, None] / jnp.where(top > 0, top, 1) * left)
+    left *= inverse[:, None] / positive(top)
+    right = _left_inverse(Vh.conj().T * kept, columns, rank < n).conj().T
     weights = jnp.where(weighted, 1 / rows, 1 / rows.max())
-    return Inverse(P, rows, columns, units, weights, rank, jnp.maximum(inverse.max(), 1), doubt)
+    return Inverse(right, left, rows, columns, units, weights, rank, inverse.max(initial=1), doubt)
 
 
 def with_ridge(T: Matrix, root: jax.Array) -> Dense:
@@ -78,7 +79,7 @@ def with_ridge(T: Matrix, root: jax.Array) -> Dense:
     """
     T, unit = T.to_dense(), jnp.eye(T.shape[1], dtype=T.dtype)
     found = inverse_of(T, True, None)
-    null = unit - found.P @ (T / found.rows) / found.columns
+    null = unit - found.right @ (found.left @ (T / found.rows)) / found.columns
     clear = (found.rank < len(unit)) & (found.condition**2 * jnp.finfo(T.dtype).eps < 1e-2)
     penalty = jnp.where(clear & (root > 0), positive(norms(T)).min() * null, 0)
     return Dense(jnp.concatenate([T, root.astype(T.dtype) * unit + penalty]))

@@ -8,19 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxals._matrices.host import HostMatrix, norms
-from jaxals._solve.arrays import positive, spread
+from jaxals._matrices.host.base import EPS
+from jaxals._solve.arrays import Array, positive, spread
 from jaxals._solve.scales import GRADED
 from jaxals._solve.verdict import STABLE, Tolerance
 
 Report = Callable[[float], object]
+Unsuited = np.linalg.LinAlgError  # what a solver raises if it cannot be set up for a matrix
 
-EPS = float(np.finfo(float).eps)
 _ROUNDS = 50
 _RETRIES = 4  # the rounds that a hidden error gets, although the norms show no gain
-
-
-class Unsuited(Exception):
-    """A solver has found, while setting up, that it cannot solve with this matrix."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,20 +51,18 @@ class Problem:
 
 
 def rank_cutoff(precision: float, length: int) -> float:
-    """The share of the largest singular value below which one is taken for rounding.
-
-    That is rounding in the data, or in sums of this many terms.
-    """
+    """The share of the largest singular value that is rounding, in the data or in long sums."""
     return max(4 * precision, EPS * max(30, length**0.5))
 
 
 class Iterate(NamedTuple):
-    """X with its right-hand sides, R = B - AX, and G = A'R if that is needed."""
+    """X with its right-hand sides, R = B - AX, G = A'R if needed, and the target."""
 
     X: np.ndarray
     B: np.ndarray
     R: np.ndarray
     G: np.ndarray
+    target: np.ndarray
 
 
 class Estimate(NamedTuple):
@@ -103,6 +98,7 @@ class Solver(abc.ABC):
     """
 
     name: str
+    problem: Problem
     uses_gradient = False
     condition = np.nan
     fit_condition = 0.0
@@ -111,10 +107,6 @@ class Solver(abc.ABC):
     aim = 2
     stops_early = True
     keeps_nearest = True
-
-    def start(self, X0: np.ndarray) -> np.ndarray:
-        """The first iterate."""
-        return X0
 
     def rounding_error(self, at: Iterate, estimate: Estimate, eps: float) -> np.ndarray:
         """Wedin's first-order bound on the error that a backward error of eps / 2 leaves in x."""
@@ -126,11 +118,9 @@ class Solver(abc.ABC):
     def estimate(self, at: Iterate) -> Estimate:
         """Judges an iterate, without a product with A."""
 
-    @abc.abstractmethod
-    def correct(
-        self, at: Iterate, estimate: Estimate, target: np.ndarray, fall: np.ndarray, limit: int
-    ) -> tuple[np.ndarray, np.ndarray | int]:
-        """The change to X and the steps taken. The error should shrink by the factor `fall`."""
+    def correct(self, at: Iterate, estimate: Estimate, limit: int) -> tuple[np.ndarray, Array]:
+        """The change to X, and the steps taken. A direct solver has found it in `estimate`."""
+        return estimate.work, 1
 
 
 @dataclasses.dataclass
@@ -159,21 +149,22 @@ def ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
     return np.where(above == 0, 0, above / below)
 
 
-def refine(problem: Problem, solver: Solver, limit: int) -> Refined:
+def refine(solver: Solver, problem: Problem, limit: int) -> Refined:
     """Corrects x from its fresh residual until it is good enough, or no longer improves."""
     B, k, limit = problem.B, problem.B.shape[1], min(limit, solver.budget)
     eps, accuracy = problem.tolerance.eps, problem.tolerance.accuracy(np)
-    X = np.array(solver.start(problem.X0))
+    X, least_squares = np.array(problem.X0), problem.tolerance.least_squares
     if solver.rank == len(X):
         X[:, ~B.any(axis=0)] = 0
     value, residual, error = np.full((3, k), np.inf)
     best = Refined(X.copy(), value, residual, error, np.zeros(k, int), *np.zeros((2, k), bool))
+    with_gradient = solver.uses_gradient or least_squares
     live, last = np.arange(k), np.full((3, k), np.inf)
     for turn in range(_ROUNDS):
-        at = _iterate(problem, X, B[:, live], solver.uses_gradient)
-        estimate, residual = solver.estimate(at), norms(at.R)
         target = problem.target[live] * solver.stops_early
-        value = norms(at.G) if problem.tolerance.least_squares else residual
+        at = Iterate(X, B[:, live], *_residuals(problem.A, B[:, live], X, with_gradient), target)
+        estimate, residual = solver.estimate(at), norms(at.R)
+        value = norms(at.G) if least_squares else residual
         if turn == 0:
             first = value.max()
             # With b = 0 and x on its way to 0, only the start gives the problem a size.
@@ -181,24 +172,22 @@ def refine(problem: Problem, solver: Solver, limit: int) -> Refined:
         problem.report(value.max() / first)
         backward = ratio(estimate.distance, np.maximum(estimate.size, least_size[live]))
         met = (value <= target) & (estimate.error <= accuracy)
-        solved = problem.tolerance.least_squares | (
-            estimate.misfit <= STABLE * eps + 4 * problem.precision
-        )
+        solved = least_squares | (estimate.misfit <= STABLE * eps + 4 * problem.precision)
         settled = met | (backward <= STABLE * eps)
         balanced = settled & (settled.any() and _balanced(problem, solver, at, live))
         hidden = settled & ~balanced  # an error that the norms do not show
 
         now = np.stack([backward, estimate.distance, value])
         better = (now[:2] < last[:2]).any(axis=0) | (turn == 0)
-        better = (
-            np.where(best.balanced[live], better & balanced, better | balanced) | met & balanced
-        )
+        # A balanced x is never given up for one that is not.
+        better = np.where(balanced == best.balanced[live], better | met & balanced, balanced)
         kept = live[better]
         best.X[:, kept], best.value[kept] = X[:, better], value[better]
         best.residual[kept] = residual[better]
         best.stable[kept] = (solved & (backward <= STABLE * eps))[better]
-        best.error[kept] = (estimate.error + solver.rounding_error(at, estimate, eps))[better]
         best.balanced[kept] = balanced[better]
+        if balanced.any():
+            best.error[kept] = (estimate.error + solver.rounding_error(at, estimate, eps))[better]
 
         # Equations that are left unmet get one more try before they are called unsolvable.
         stable = (backward <= solver.aim * eps) & np.where(target == 0, solved, value <= target)
@@ -206,23 +195,20 @@ def refine(problem: Problem, solver: Solver, limit: int) -> Refined:
         going = (going | hidden & (turn < _RETRIES)) & (best.steps[live] < limit)
         if not going.any():
             break
-        target = np.where(hidden, 0, target)
-        fall = np.minimum(ratio(target, value), accuracy / estimate.error) / 3
+        at = at._replace(target=np.where(hidden, 0, target))
         live, last = live[going], np.minimum(now, last)[:, going]
         at = Iterate(*(part[..., going] for part in at)) if not going.all() else at
         estimate = Estimate(*(part[..., going] for part in estimate))
-        allowed = limit - int(best.steps[live].max())
-        change, steps = solver.correct(at, estimate, target[going], fall[going], allowed)
+        change, steps = solver.correct(at, estimate, limit - int(best.steps[live].max()))
         X = at.X + change
         best.steps[live] += steps
     return best
 
 
-def _iterate(problem: Problem, X: np.ndarray, B: np.ndarray, with_gradient: bool) -> Iterate:
-    A = problem.A
-    if with_gradient or problem.tolerance.least_squares:
-        return Iterate(X, B, *(A.residuals(B, X) if X.any() else (B, A.adjoint_times(B))))
-    return Iterate(X, B, B - A.times(X) if X.any() else B, X[:0])
+def _residuals(A: HostMatrix, B: Array, X: Array, with_gradient: bool) -> tuple[Array, Array]:
+    if with_gradient:
+        return A.residuals(B, X) if X.any() else (B, A.adjoint_times(B))
+    return B - A.times(X) if X.any() else B, X[:0]
 
 
 def _balanced(problem: Problem, solver: Solver, at: Iterate, live: np.ndarray) -> np.ndarray:

@@ -4,9 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from jaxals._matrices.host import Array, Entries
+from jaxals._matrices import host
 from jaxals._solve import refinement, scales
-from jaxals._solve.arrays import norms, positive, spread
+from jaxals._solve.arrays import Array, norms, positive, spread
 from jaxals._solve.factored import Factored, Normal, Orthogonal
 from jaxals._solve.refinement import EPS, Estimate, Iterate, Problem, Solver, Unsuited
 
@@ -22,19 +22,19 @@ class Samples(Solver):
     name = "block steps on samples of the rows"
 
     def __init__(self, problem: Problem) -> None:
-        A, (m, n) = problem.A, problem.A.shape
-        assert isinstance(A, Entries)
+        self.problem, A, (m, n) = problem, problem.A, problem.A.shape
+        assert isinstance(A, host.Bands)
         self.indices = np.sort(problem.generator.choice(m, sample_rows(n), replace=False))
         rows = A.rows(self.indices)
         self.sizes = norms(rows)[:, None] * (m / len(rows)) ** 0.5
         if not ((self.sizes > 0) & (self.sizes < np.inf)).all():
             raise Unsuited
-        self.units = positive(norms(rows.T))[:, None]
-        if spread(self.units) > scales.GRADED:
-            rows = rows / self.units
-        else:
-            self.units = np.ones((1, 1))
-        self.block = dataclasses.replace(problem, A=Array(rows, A.dtype), report=lambda _: None)
+        sizes = positive(norms(rows.T))[:, None]
+        self.units = sizes if spread(sizes) > scales.GRADED else np.ones((1, 1))
+        rows = rows / self.units
+        self.block = dataclasses.replace(
+            problem, A=host.Array(rows, A.dtype), report=lambda _: None
+        )
         try:
             self.inner: Factored = Normal(self.block)
         except Unsuited:
@@ -53,9 +53,7 @@ class Samples(Solver):
         distance = residual * min(1, 32 * EPS / self.block.precision)
         return Estimate(distance, size, error, refinement.ratio(residual, size), at.X[:0])
 
-    def correct(
-        self, at: Iterate, estimate: Estimate, target: np.ndarray, fall: np.ndarray, limit: int
-    ) -> tuple[np.ndarray, int]:
+    def correct(self, at: Iterate, estimate: Estimate, limit: int) -> tuple[np.ndarray, Array]:
         B = at.R[self.indices] / self.units
-        block = dataclasses.replace(self.block, B=B, X0=0 * at.X, target=0 * target)
-        return refinement.refine(block, self.inner, self.budget).X, 1
+        block = dataclasses.replace(self.block, B=B, X0=0 * at.X, target=0 * at.target)
+        return refinement.refine(self.inner, block, self.budget).X, 1

@@ -45,9 +45,7 @@ def guarded(solver: Solver) -> Solver:
     T, (m, n) = solver.bare, solver.bare.shape
     problem = dataclasses.replace(solver.problem, A=T, ridged=False, precision=EPS)
     sketched = m > 2 * factored.sketch_rows(m, n, T.work)
-    makers: list[type[Factored]] = [Normal]
-    makers += [Sketched] * sketched + [Orthogonal] * factored.fits(T)
-    for make in makers:
+    for make in (Normal, *[Sketched] * sketched, *[Orthogonal] * factored.fits(T)):
         with contextlib.suppress(Unsuited):
             bare = make(problem)
             # Without a clear gap, what looks like a null space may be part of the answer.

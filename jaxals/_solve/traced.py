@@ -28,11 +28,11 @@ def solve(A: Operand, B: jax.Array, X0: jax.Array | None, request: Request) -> A
     """Solves for each column of B. Traced values were not checked, so NaN in them is a status."""
     X0 = np.zeros((A.shape[1], B.shape[1]), B.dtype) if X0 is None else X0
     if isinstance(A, Unstored) or (isinstance(A, Dense) and _stays_sharded(A.array)):
-        return device.solve(A, B, X0, request, direct=False)
+        return device.solve(A, B, X0, request)
     if not is_hidden((A, B, X0, request)):
         return jax.device_put(_in_numpy(A, np.asarray(B), np.asarray(X0), request))
     if is_small(A):
-        return device.solve(in_jax(A), B, X0, request, direct=True)
+        return device.solve_directly(in_jax(A), B, X0, request)
     return _call(A, B, X0, request)
 
 
@@ -48,9 +48,8 @@ def _stays_sharded(array: jax.Array) -> bool:
 
 
 def _call_once(A: Operand, B: jax.Array, X0: jax.Array, request: Request) -> Answer:
-    @numpy_rules()
     def without_host(A: Operand, *rest: Any) -> Answer:
-        return device.solve(in_jax(A), *rest, direct=A.dense)
+        return (device.solve_directly if A.dense else device.solve)(in_jax(A), *rest)
 
     types = jax.eval_shape(lambda: unsolved(X0.shape, X0.dtype))
     return call_on_host(

@@ -120,6 +120,24 @@ def test_a_ridge_that_dwarfs_the_matrix(shape, ridge):
     assert error(jaxals.lstsq(A, b, ridge).x, expected) < 1e-12
 
 
+@pytest.mark.parametrize("shape", [(30, 12), (12, 30)], ids=str)
+def test_under_jit_any_ridge_rank_and_condition(shape):
+    generator, solve = np.random.default_rng(6), jax.jit(jaxals.lstsq)
+    for rank, ridge in itertools.product([12, 7], [0.0, 1e-40, 1e-20, 1e-9, 1.0, 1e8, 1e40]):
+        A, b = (
+            with_spectrum(generator, shape, np.ones(rank))[0].real,
+            generator.normal(size=shape[0]),
+        )
+        solution = solve(A, b, ridge)
+        assert solution.converged
+        assert error(solution.x, b @ A / (1 + ridge)) < min(solution.error_estimate, 1e-13)
+    for condition in [1e4, 1e8, 1e12] * 5:
+        A, U = (M.real for M in with_spectrum(generator, shape, np.geomspace(1, 1 / condition, 9)))
+        noise = generator.normal(size=shape[0])
+        b = A @ generator.normal(size=shape[1]) + noise - U @ (U.T @ noise)
+        assert backward_error(A, b, np.asarray(solve(A, b, 0.0).x)) < 10 * EPS
+
+
 def test_a_line_through_timestamps():
     k = np.arange(40)
     solution = jaxals.lstsq(np.c_[k**0, 1.7e9 + 60 * k], 10 + k / 2)

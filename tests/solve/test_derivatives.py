@@ -8,6 +8,7 @@ from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose
 
 import jaxals
+from jaxals._solve import traced
 
 T = jnp.array([[1.0, 0], [0, 1], [1, 1]])
 
@@ -91,6 +92,20 @@ def test_a_derivative_that_cannot_be_trusted_warns():
         jax.grad(lambda ridge: jaxals.lstsq(DEPENDENT, b, ridge).x[0])(1e-15)
     with pytest.warns(RuntimeWarning, match="did not converge"):
         jax.grad(lambda b: jaxals.solve(DEPENDENT, b).x[0])(b)
+
+
+@pytest.mark.parametrize("shape", [(6, 4), (4, 6)], ids=["tall", "wide"])
+def test_a_matrix_too_large_to_invert_in_jax(monkeypatch, shape):
+    monkeypatch.setattr(traced, "_SMALL", 0)
+    A, b = normal(6, shape, shape[:1])
+
+    def slopes(solve):
+        return jax.jit(jax.grad(lambda *a: jnp.sum(solve(*a) ** 3), (0, 1, 2)))(A, b, 0.3)
+
+    closed = slopes(
+        lambda A, b, ridge: jnp.linalg.solve(A.T @ A + ridge * jnp.eye(shape[1]), b @ A)
+    )
+    same(slopes(lambda *a: jaxals.lstsq(*a).x), closed)
 
 
 def test_a_badly_scaled_column():

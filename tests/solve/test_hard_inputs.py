@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.linalg
+import scipy.fft
 import scipy.sparse
 from jax.experimental import serialize_executable
 from numpy.testing import assert_allclose
@@ -43,6 +43,7 @@ def never_dense(monkeypatch):
         raise AssertionError("a sparse matrix was made dense")
 
     monkeypatch.setattr(Compressed, "to_dense", refuse)
+    monkeypatch.setattr(Compressed, "gram", refuse)
 
 
 @pytest.mark.parametrize("rtol", [None, 1e-5])
@@ -148,6 +149,13 @@ def test_a_wrong_or_missing_adjoint_is_named():
         jaxals.solve(LinearOperator((300, 300), A[:300].dot), b[:300], assume_a="pos")
 
 
+def test_a_wrong_derivative_rule_is_named_under_jit():
+    double = jax.custom_vjp(lambda v: 2 * v)
+    double.defvjp(lambda v: (2 * v, None), lambda _, y: (2.1 * y,))
+    with pytest.raises(ValueError, match="not the adjoint"):
+        jax.jit(lambda b: jaxals.lstsq(jaxals.operator(double, (4, 4)), b).x)(np.ones(4))
+
+
 def test_anything_with_a_shape_and_a_matvec_is_an_operator():
     A, x = normal(900, 300), normal(300)
     plain = types.SimpleNamespace(shape=A.shape, dtype=A.dtype, matvec=A.dot, rmatvec=A.T.dot)
@@ -179,9 +187,11 @@ def test_a_direct_answer_with_few_digits_is_kept(never_dense, A):
     assert error(solution.x, spsolve(A.astype(float), b)) < 1e-2
 
 
-@pytest.mark.parametrize("solve", [jaxals.solve, jaxals.lstsq])
-def test_a_grid_with_free_edges(never_dense, solve):
-    A, x = grid(differences(50).T @ differences(50)), normal(2500)
+@pytest.mark.parametrize(
+    ("solve", "side"), [(jaxals.solve, 50), (jaxals.solve, 100), (jaxals.lstsq, 60)]
+)
+def test_a_grid_with_free_edges(never_dense, solve, side):
+    A, x = grid(differences(side).T @ differences(side)), normal(side**2)
     solution = solve(A, A @ x + (solve is jaxals.lstsq))
     assert solution.converged
     assert error(solution.x, x - x.mean()) < 1e-8
@@ -193,6 +203,19 @@ def test_smoothing_by_a_tall_sparse_matrix(never_dense):
     solution = jaxals.lstsq(A, normal(16_000))
     assert solution.converged
     assert error(solution.x, spsolve((A.T @ A).tocsc(), A.T @ normal(16_000))) < 1e-10
+
+
+@pytest.mark.parametrize("weight", [1, 1e3j, 1e7])
+def test_short_rows_with_a_large_residual(weight):
+    A = scipy.sparse.vstack([scipy.sparse.eye_array(520), weight * differences(520)])
+    b = np.r_[normal(520), np.zeros(519)]
+    solution = jaxals.lstsq(A, b)
+    # The cosines are the eigenvectors of the differences' Gram matrix.
+    gains = 1 + abs(2 * weight * np.sin(np.pi * np.arange(520) / 1040)) ** 2
+    expected = scipy.fft.idct(scipy.fft.dct(normal(520)) / gains)
+    assert solution.converged
+    assert ("sparse factorisation" in solution.picked) == (weight != 1e7)
+    assert error(solution.x, expected) < min(10 * solution.error_estimate, 1e-14 * abs(weight))
 
 
 def test_a_tree_is_factored():
@@ -219,9 +242,11 @@ def test_the_gradient_for_scaled_rows_needs_only_sparse_solves(never_dense):
     assert_allclose(slope * rows, spsolve(A, np.ones(20_000)), rtol=1e-10)
 
 
-def test_small_solves_stay_in_jax():
-    A, b = normal(50, 4, 4), normal(50, 4)
-    solve = jax.jit(jax.vmap(lambda A, b: jaxals.solve(A, b).x))
+def test_a_vmap_of_a_scan_of_small_solves_stays_in_jax():
+    def in_turn(A, b):
+        return jax.lax.scan(lambda _, each: (None, jaxals.solve(*each).x), None, (A, b))[1]
+
+    A, b, solve = normal(5, 10, 4, 4), normal(5, 10, 4), jax.jit(jax.vmap(in_turn))
     lowered = solve.lower(A, b)
     assert "callback" not in lowered.as_text()
     saved = serialize_executable.serialize(lowered.compile())

@@ -73,7 +73,7 @@ def faults(name, x, converged, A, b, G, y, columns):
 @pytest.mark.parametrize("solve", [jaxals.solve, jaxals.lstsq])
 def test_on_the_host(monkeypatch, solve, form, large, dtype):
     if large:
-        for name in ("_AT_ONCE", "_SMALL", "_FEWEST_STEPS"):
+        for name in ("_AT_ONCE", "_SMALL", "_FEWEST_STEPS", "_SPARSE_COLUMNS"):
             monkeypatch.setattr(choice, name, 0)
         monkeypatch.setattr(choice, "_STEP", 1e-9)
         for module in (choice, inputs):
@@ -109,4 +109,15 @@ def test_under_a_trace(monkeypatch, solve, structures, dtype, route):
         program = jax.jit(jax.export.export(program)(*problems[0][1:3]).call)
     for name, A, b, *rest in problems:
         found += faults(name, *program(A, b), A, b, *rest)
+    assert not found, "; ".join(found)
+
+
+@pytest.mark.parametrize("solve", [jaxals.solve, jaxals.lstsq])
+def test_an_operator_too_large_to_write_out_never_claims_a_wrong_x(monkeypatch, solve):
+    """It gets no factorisation, as an exported sparse A gets none, so it may fail if scaled."""
+    monkeypatch.setattr(inputs, "COPY_ENTRIES", 0)
+    program, found = jax.jit(lambda A, b: solve(jaxals.operator(A.dot, A.shape), b)), []
+    for name, A, b, *rest in trials(SQUARE, np.float64):
+        if (solution := program(A, b)).converged or "rows 0, columns 0" in name:
+            found += faults(name, solution.x, solution.converged, A, b, *rest)
     assert not found, "; ".join(found)

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import jaxals
 from jaxals import Status, problems, sampling, sketches
+from jaxals._solve import traced
 
 T = np.array([[1.0, 0], [0, 1], [1, 1]])
 SOLVABLE, UNSOLVABLE = np.array([1.0, 2, 3]), np.array([1.0, 1, 0])
@@ -103,9 +104,12 @@ def test_double_precision_is_not_lost_in_silence():
     assert_allclose(solution.x, [3 / 7, 6 / 7], rtol=1e-5)
 
 
-def test_one_failure_in_a_batch_spoils_nothing():
+@pytest.mark.parametrize(
+    "form", [np.asarray, scipy.sparse.csr_array], ids=["in JAX", "on the host"]
+)
+def test_one_failure_in_a_batch_spoils_nothing(form):
     both = np.stack([SOLVABLE, UNSOLVABLE, SOLVABLE * [1, np.nan, 1]])
-    mapped = jax.jit(jax.vmap(lambda b: jaxals.solve(T, b)))(both)
+    mapped = jax.jit(jax.vmap(lambda b: jaxals.solve(form(T), b)))(both)
     assert_array_equal(mapped.status, [Status.CONVERGED, Status.STALLED, Status.NOT_FINITE])
     assert_allclose(mapped.x[0], [1, 2])
     assert np.isfinite(mapped.x).all()
@@ -117,7 +121,8 @@ def test_one_failure_in_a_batch_spoils_nothing():
     assert "1 of 2: Stalled" in shared.message
 
 
-def test_vmap_over_the_matrix_and_over_starts_inside_it():
+def test_vmap_over_the_matrix_and_over_starts_inside_it(monkeypatch):
+    monkeypatch.setattr(traced, "_SMALL", 0)  # so the lanes go to the host
     matrices, starts = np.stack([WIDE, 2 * WIDE[::-1]]), np.arange(12.0).reshape(4, 3) ** 2
     b = np.array([[1.0, 2], [3, 5]])
     inner = jax.vmap(lambda A, x0: jaxals.solve(A, b, x0).x, (None, 0))

@@ -1,7 +1,6 @@
 """Matrices as NumPy sees them, for the solvers. Vectors are columns, in double precision."""
 
 from jaxals._matrices.host.base import Entries, HostMatrix, NotFiniteError, Products
-from jaxals._matrices.host.convert import as_host_matrix, rounded
 from jaxals._matrices.host.dense import COPY_ENTRIES, Array, Bands
 from jaxals._matrices.host.numerics import double, norms
 from jaxals._matrices.host.sparse import Compressed
@@ -15,8 +14,6 @@ __all__ = [
     "HostMatrix",
     "NotFiniteError",
     "Products",
-    "as_host_matrix",
     "double",
     "norms",
-    "rounded",
 ]

@@ -10,7 +10,10 @@ import scipy.sparse
 
 from jaxals._matrices.host.numerics import norms
 
+Product = Callable[[Any], Any]
+
 BAND_ENTRIES = 2**20  # enough rows to outweigh the overhead of one call or copy
+EPS = float(np.finfo(float).eps)
 _PROBES = 8
 
 
@@ -31,7 +34,7 @@ class HostMatrix(abc.ABC):
     shape: tuple[int, int]
     dtype: np.dtype
     work: float
-    eps = float(np.finfo(float).eps)
+    eps = EPS
     dense = False
     resident = False
 
@@ -59,12 +62,8 @@ class HostMatrix(abc.ABC):
     def weighted(self, weights: np.ndarray) -> "HostMatrix":
         """A with each row multiplied by its weight."""
         column = weights[:, None]
-        return Products(
-            lambda X: column * self.times(X),
-            lambda Y: self.adjoint_times(column * Y),
-            self.shape,
-            self.dtype,
-        )
+        times, back = (lambda X: column * self.times(X)), (lambda Y: self.adjoint_times(column * Y))
+        return Products(times, back, self.shape, self.dtype)
 
     def to_dense(self) -> np.ndarray:
         """A as an array, which must not be written to."""
@@ -94,7 +93,7 @@ class HostMatrix(abc.ABC):
     def _row_norms(self) -> np.ndarray:
         return self._probed(self.times, self.shape[1])
 
-    def _probed(self, product: Callable[[np.ndarray], np.ndarray], length: int) -> np.ndarray:
+    def _probed(self, product: Product, length: int) -> np.ndarray:
         """Estimates norms from products with a few Gaussian vectors."""
         probes = np.random.default_rng(0).normal(size=(length, _PROBES)).astype(self.dtype)
         return norms(product(probes).T) / _PROBES**0.5
@@ -113,12 +112,13 @@ class Products(HostMatrix):
 
     def __init__(
         self,
-        times: Callable[[np.ndarray], Any],
-        adjoint_times: Callable[[np.ndarray], Any],
+        times: Product,
+        back: Product,
         shape: tuple[int, int],
         dtype: np.dtype,
+        eps: float = EPS,
     ) -> None:
-        self._times, self._adjoint_times = times, adjoint_times
+        self._times, self._adjoint_times, self.eps = times, back, eps
         self.shape, self.dtype, self.work = shape, dtype, 1e-8 * sum(shape)
 
     def times(self, X: np.ndarray) -> np.ndarray:
@@ -127,17 +127,10 @@ class Products(HostMatrix):
     def adjoint_times(self, Y: np.ndarray) -> np.ndarray:
         return np.asarray(self._adjoint_times(Y), self.dtype)
 
-    def self_adjoint(self) -> "Products":
-        """The same matrix, taken to be Hermitian."""
-        same = Products(self._times, self._times, self.shape, self.dtype)
-        same.eps = self.eps
-        return same
-
 
 class _Adjoint(Products):
     def __init__(self, of: HostMatrix) -> None:
         super().__init__(of.adjoint_times, of.times, of.shape[::-1], of.dtype)
-        self.eps = of.eps
         self.of, self.work, self.dense, self.resident = of, of.work, of.dense, of.resident
 
     def adjoint(self) -> HostMatrix:
@@ -163,13 +156,3 @@ class Entries(HostMatrix):
 
         Each block is a count sketch: it has one nonzero entry in each column.
         """
-
-    @abc.abstractmethod
-    def rows(self, indices: np.ndarray) -> np.ndarray:
-        """The rows with the given numbers, as an array."""
-
-    def diagonal(self) -> np.ndarray:
-        """The real part of each A_ii."""
-        n = self.shape[1]
-        pieces = np.array_split(np.arange(n), -(-n * n // BAND_ENTRIES))
-        return np.concatenate([self.rows(i)[np.arange(len(i)), i].real for i in pieces if len(i)])

@@ -2,12 +2,11 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from jaxals._matrices.host.base import BAND_ENTRIES, Entries, HostMatrix
+from jaxals._matrices.host.base import BAND_ENTRIES, Entries, HostMatrix, Product
 from jaxals._matrices.host.numerics import THREADS, add_transposing, in_threads, norms
 
 COPY_ENTRIES = 2**22  # a dense matrix up to this size is simply copied
@@ -18,14 +17,14 @@ class Bands(Entries):
     """A dense matrix that is read in bands of rows, by a function from row numbers to rows."""
 
     dense = True
+    _in_c_order = False  # whether all the rows can be had at once, without a copy
 
-    def __init__(
-        self, read: Callable[[np.ndarray], Any], shape: tuple[int, int], dtype: np.dtype
-    ) -> None:
+    def __init__(self, read: Product, shape: tuple[int, int], dtype: np.dtype) -> None:
         self._read, self.shape, self.dtype = read, shape, dtype
         self.work = 4e-9 * shape[0] * shape[1]
 
     def rows(self, indices: np.ndarray) -> np.ndarray:
+        """The rows with the given numbers."""
         found, wanted = np.asarray(self._read(indices), self.dtype), (len(indices), self.shape[1])
         if found.shape != wanted:
             raise ValueError(f"A must return rows of shape {wanted}, got {found.shape}")
@@ -34,6 +33,11 @@ class Bands(Entries):
     def band(self, part: slice) -> np.ndarray:
         """Consecutive rows."""
         return self.rows(np.arange(*part.indices(self.shape[0])))
+
+    def diagonal(self) -> np.ndarray:
+        """The real part of each A_ii."""
+        parts = self._parts(BAND_ENTRIES)
+        return np.concatenate([self.band(part).diagonal(part.start).real.copy() for part in parts])
 
     def times(self, X: np.ndarray) -> np.ndarray:
         # This class uses `dot`, not `@`, which holds the GIL when the result is small.
@@ -82,13 +86,12 @@ class Bands(Entries):
             block = blocks[j] if part == slice(None) else blocks[j][:, part]
             add_transposing(total[j * height : (j + 1) * height], block @ band)
 
-        for part in self._sketch_parts(total.size):
+        for part in (
+            [slice(None)] if self._in_c_order else self._parts(max(BAND_ENTRIES, total.size))
+        ):
             band = np.ascontiguousarray(self.band(part))
             in_threads(functools.partial(add, part, band), len(blocks))
         return total
-
-    def _sketch_parts(self, entries: int) -> list[slice]:
-        return self._parts(max(BAND_ENTRIES, entries))
 
     def _column_norms(self) -> np.ndarray:
         return self._folded(lambda _, band: norms(band), np.hypot)
@@ -105,7 +108,7 @@ class Bands(Entries):
         """The bands of each thread. Here one has all: a user's function may not be thread-safe."""
         return [self._parts(BAND_ENTRIES)]
 
-    def _joined(self, term: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    def _joined(self, term: Product) -> np.ndarray:
         """`term(band)` for every band, end to end."""
         shares = self._shares()
         found = in_threads(lambda j: [term(self.band(part)) for part in shares[j]], len(shares))
@@ -132,6 +135,7 @@ class Array(Bands):
         self.work, self.resident = 4e-10 * array.size, not isinstance(array, np.memmap)
         contiguous = array.flags.c_contiguous or array.flags.f_contiguous
         self._native = array.dtype == dtype and contiguous and not conjugate
+        self._in_c_order = self._native and array.flags.c_contiguous
 
     def rows(self, indices: np.ndarray | slice) -> np.ndarray:
         found = np.asarray(self.array[indices], self.dtype)
@@ -154,10 +158,6 @@ class Array(Bands):
 
     def gram(self) -> np.ndarray:
         return self.array.T @ self.array if self._native and self.dtype == float else super().gram()
-
-    def _sketch_parts(self, entries: int) -> list[slice]:
-        whole = self._native and self.array.flags.c_contiguous
-        return [slice(None)] if whole else super()._sketch_parts(entries)
 
     def _shares(self) -> list[list[slice]]:
         if self.array.size <= COPY_ENTRIES:

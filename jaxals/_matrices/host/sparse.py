@@ -39,16 +39,14 @@ class Compressed(Entries):
     def to_dense(self) -> np.ndarray:
         return self.matrix.toarray()
 
-    def rows(self, indices: np.ndarray) -> np.ndarray:
-        return self.matrix[indices].toarray()
-
     def diagonal(self) -> np.ndarray:
+        """The real part of each A_ii."""
         return self.matrix.diagonal().real
 
     def gram(self) -> np.ndarray:
         # A sparse product costs about a hundred times more for each term than a dense one.
         if self.matrix.nnz > 0.1 * self.shape[0] * self.shape[1]:
-            return Bands(self.rows, self.shape, self.dtype).gram()
+            return Bands(lambda i: self.matrix[i].toarray(), self.shape, self.dtype).gram()
         # SciPy's sparse product reads rows in no order, so it is given bands that fit in cache.
         (m, n), A = self.shape, self.matrix
         height = -(-m // (1 + A.nnz // max(BAND_ENTRIES // 2, n * n // 2)))
@@ -64,10 +62,8 @@ class Compressed(Entries):
 
     def sketch(self, blocks: list[scipy.sparse.csc_array]) -> np.ndarray:
         height, n, A = blocks[0].shape[0], self.shape[1], self.matrix
-        total, counts = (
-            np.zeros((len(blocks) * height, n), self.dtype, order="F"),
-            np.diff(A.indptr),
-        )
+        total = np.zeros((len(blocks) * height, n), self.dtype, order="F")
+        counts = np.diff(A.indptr)
 
         # A block has one entry in each column, so it only moves rows and changes their signs.
         def add(j: int) -> None:
@@ -77,6 +73,12 @@ class Compressed(Entries):
 
         in_threads(add, len(blocks))
         return total
+
+    @functools.cached_property
+    def sparse_gram(self) -> "Compressed | None":
+        """A'A, if the rows are so short that it has at most a few times the entries of A."""
+        A, short = self.matrix, (np.diff(self.matrix.indptr) ** 2.0).sum() <= 5 * self.matrix.nnz
+        return Compressed(self._transpose.conj(copy=False) @ A, self.dtype) if short else None
 
     def seems_positive(self) -> bool:
         """Whether A is Hermitian with a positive diagonal."""
