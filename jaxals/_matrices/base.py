@@ -19,6 +19,16 @@ Term = Callable[..., jax.Array]
 _BAND_ENTRIES = 2**17  # a band of rows should stay in cache
 
 
+def product(R: jax.Array, x: jax.Array) -> jax.Array:
+    """R x, for a few rows R."""
+    return R @ x if len(R) > 1 else dots([(R[0], x)])[0][None]
+
+
+def added(R: jax.Array, x: jax.Array, u: jax.Array) -> jax.Array:
+    """x + R'u."""
+    return x + (u @ R.conj() if len(R) > 1 else u[0] * R[0].conj())
+
+
 class Matrix(PyTree, abc.ABC):
     """An m x n matrix that is read by rows, whether or not it is stored.
 
@@ -65,13 +75,11 @@ class Matrix(PyTree, abc.ABC):
 
     def dot(self, rows: Any, x: jax.Array) -> jax.Array:
         """R x."""
-        R = self.array_of(rows)
-        return R @ x if len(R) > 1 else dots([(R[0], x)])[0][None]
+        return product(self.array_of(rows), x)
 
     def add(self, rows: Any, x: jax.Array, u: jax.Array) -> jax.Array:
         """x + R'u."""
-        R = self.array_of(rows)
-        return x + (u @ R.conj() if len(R) > 1 else u[0] * R[0].conj())
+        return added(self.array_of(rows), x, u)
 
     def gram(self, rows: Any) -> jax.Array:
         """R R'."""

@@ -12,8 +12,9 @@ from jaxals._backend.tracing import is_traced
 from jaxals._matrices.base import Matrix
 from jaxals._matrices.dense import Dense
 from jaxals._matrices.functions import classified, is_function
-from jaxals._matrices.host import COPY_ENTRIES, Array, Compressed, double
+from jaxals._matrices.host import COPY_ENTRIES, Array, Compressed
 from jaxals._matrices.host.base import finite
+from jaxals._matrices.host.numerics import double
 from jaxals._matrices.layout import compress
 from jaxals._matrices.sparse import Sparse
 from jaxals._matrices.unstored import Unstored

@@ -12,8 +12,9 @@ from jax.tree_util import Partial
 from jaxals._backend.batching import with_vmap
 from jaxals._backend.callback import call_on_host
 from jaxals._matrices import operators
-from jaxals._matrices.host import Bands, HostMatrix, double
+from jaxals._matrices.host import Bands, HostMatrix
 from jaxals._matrices.host.base import Product
+from jaxals._matrices.host.numerics import double
 from jaxals._matrices.operators import LinearFunction, in_jax, on_host
 from jaxals._matrices.unstored import Applied, Function, Generated, Unstored, hoisted
 from jaxals._tools import checks

@@ -13,8 +13,9 @@ from numpy.typing import DTypeLike
 
 from jaxals._backend.meshes import varying
 from jaxals._backend.tracing import is_traced
-from jaxals._matrices.host import HostMatrix, Products, double
+from jaxals._matrices.host import HostMatrix, Products
 from jaxals._matrices.host.base import Product
+from jaxals._matrices.host.numerics import double
 from jaxals._matrices.unstored import Applied, Function, hoisted
 from jaxals._tools import checks
 from jaxals._tools.entry import numpy_rules

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxals._backend.meshes import varying
 from jaxals._backend.tracing import is_traced
-from jaxals._matrices import host
+from jaxals._matrices.host import numerics
 from jaxals._tools.arithmetic import squared
 
 Array = Any  # a NumPy or a JAX array, as the caller chooses
@@ -48,7 +48,7 @@ def term_sizes(times: Product, U: Array) -> Array:
 def norms(V: Array) -> Array:
     """The norm of each column, also where its squares overflow or underflow."""
     if isinstance(V, np.ndarray):
-        return host.norms(V)
+        return numerics.norms(V)
     unit = unit_scale(jnp.abs(V).max(axis=0))
     return jnp.sqrt(squared(V * unit.astype(V.dtype)).sum(axis=0)) / unit
 

@@ -10,7 +10,7 @@ import scipy.sparse.linalg
 
 from jaxals._matrices.host import Compressed
 from jaxals._solve import factor, scales
-from jaxals._solve.arrays import Product, norms, positive, term_sizes
+from jaxals._solve.arrays import Array, Product, norms, positive, term_sizes
 from jaxals._solve.factored import GRAM_CONDITION
 from jaxals._solve.refinement import EPS, Estimate, Iterate, Problem, Solver, Unsuited, ratio
 from jaxals._tools import blas

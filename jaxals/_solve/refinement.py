@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxals._matrices.host import HostMatrix, norms
+from jaxals._matrices.host import HostMatrix
 from jaxals._matrices.host.base import EPS
-from jaxals._solve.arrays import Array, positive, spread
+from jaxals._solve.arrays import Array, norms, positive, spread
 from jaxals._solve.scales import GRADED
 from jaxals._solve.verdict import STABLE, Tolerance
 

@@ -12,7 +12,7 @@ from jaxals._backend.batching import with_vmap
 from jaxals._backend.callback import call_on_host
 from jaxals._backend.in_place import at
 from jaxals._matrices import Dense
-from jaxals._matrices.host import NotFiniteError
+from jaxals._matrices.host.base import NotFiniteError
 from jaxals._matrices.unstored import Unstored
 from jaxals._solve import automatic, device
 from jaxals._solve.inputs import Operand, in_jax, is_hidden, on_host

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxals import _matrices
-from jaxals._matrices.dense import added, product
+from jaxals._matrices.base import added, product
 from jaxals._tools import checks
 from jaxals._tools.entry import entry
 from jaxals._tools.pytree import Tree, as_pytree, static

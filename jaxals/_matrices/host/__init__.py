@@ -1,19 +1,7 @@
 """Matrices as NumPy sees them, for the solvers. Vectors are columns, in double precision."""
 
-from jaxals._matrices.host.base import Entries, HostMatrix, NotFiniteError, Products
+from jaxals._matrices.host.base import Entries, HostMatrix, Products
 from jaxals._matrices.host.dense import COPY_ENTRIES, Array, Bands
-from jaxals._matrices.host.numerics import double, norms
 from jaxals._matrices.host.sparse import Compressed
 
-__all__ = [
-    "COPY_ENTRIES",
-    "Array",
-    "Bands",
-    "Compressed",
-    "Entries",
-    "HostMatrix",
-    "NotFiniteError",
-    "Products",
-    "double",
-    "norms",
-]
+__all__ = ["COPY_ENTRIES", "Array", "Bands", "Compressed", "Entries", "HostMatrix", "Products"]
