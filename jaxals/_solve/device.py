@@ -25,7 +25,7 @@ _SKETCH_HEIGHT = 8  # rows for each column
 
 
 class _Found(NamedTuple):
-    """What a solver returns. `sizes` are about the norms of the columns, and `rank` may be -1."""
+    """What a solver returns. `sizes` and `fit` are for `Tolerance.balanced`; `rank` may be -1."""
 
     X: jax.Array
     steps: jax.Array
@@ -33,6 +33,7 @@ class _Found(NamedTuple):
     error: jax.Array
     condition: jax.Array
     sizes: jax.Array
+    fit: jax.Array | bool = False
     weights: jax.Array | float = 1.0
     rank: jax.Array | int = -1
 
@@ -76,7 +77,7 @@ def solve(A: Matrix, B: jax.Array, X0: jax.Array, request: Request, direct: bool
         scale * sizes,
         scale * (w * sides),
         scale * (w * (sides - M @ found.X)),
-        (found.rank < len(sides)) & (request.least_squares or not request.positive),
+        found.fit,
     )
     X, full = found.X[:n], min(M.shape)
     value, residual = measured(X)
@@ -139,9 +140,8 @@ def _direct(
     error += jnp.where(inverse.doubt > 0, doubted if tolerance.rtol is None else jnp.nan, 0)
     stable = (tolerance.least_squares & (steps > 0)) | (misfit <= STABLE * eps)
     sizes = columns * jnp.maximum((heights * abs(A)).max(axis=0), tiny)[:, None]
-    return _Found(
-        Y / columns, steps, stable, error, inverse.condition, sizes, inverse.weights, inverse.rank
-    )
+    found = _Found(Y / columns, steps, stable, error, inverse.condition, sizes)
+    return found._replace(fit=inverse.rank < len(B), weights=inverse.weights, rank=inverse.rank)
 
 
 def _preconditioner(T: jax.Array, request: Request) -> tuple[jax.Array, jax.Array]:
@@ -239,4 +239,6 @@ def _iterated(
     # The last term is the error along small columns, which unscaled CG is slow to reduce.
     error = run.error + rounding + gradient / size
     small = (gradient if tolerance.least_squares else residual) <= STABLE * eps * size
-    return _Found(run.X, run.steps, run.stable & small, error, condition, sizes)
+    even = tolerance.even(term_sizes(times, varying(jnp.ones((n, 1), B.dtype), B)), n)
+    fit = even & (normal or preconditioner is not None)
+    return _Found(run.X, run.steps, run.stable & small, error, condition, sizes, fit)

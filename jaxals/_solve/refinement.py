@@ -9,8 +9,7 @@ import numpy as np
 
 from jaxals._matrices.host import HostMatrix
 from jaxals._matrices.host.base import EPS
-from jaxals._solve.arrays import Array, norms, positive, spread
-from jaxals._solve.scales import GRADED
+from jaxals._solve.arrays import Array, norms, positive
 from jaxals._solve.verdict import STABLE, Tolerance
 
 Report = Callable[[float], object]
@@ -158,12 +157,10 @@ def refine(solver: Solver, problem: Problem, limit: int) -> Refined:
         X[:, ~B.any(axis=0)] = 0
     value, residual, error = np.full((3, k), np.inf)
     best = Refined(X.copy(), value, residual, error, np.zeros(k, int), *np.zeros((2, k), bool))
-    with_gradient = solver.uses_gradient or least_squares
     live, last = np.arange(k), np.full((3, k), np.inf)
     for turn in range(_ROUNDS):
-        target = problem.target[live] * solver.stops_early
-        at = Iterate(X, B[:, live], *_residuals(problem.A, B[:, live], X, with_gradient), target)
-        estimate, residual = solver.estimate(at), norms(at.R)
+        at = _iterate(problem, solver, X, live)
+        estimate, residual, target = solver.estimate(at), norms(at.R), at.target
         value = norms(at.G) if least_squares else residual
         if turn == 0:
             first = value.max()
@@ -205,10 +202,11 @@ def refine(solver: Solver, problem: Problem, limit: int) -> Refined:
     return best
 
 
-def _residuals(A: HostMatrix, B: Array, X: Array, with_gradient: bool) -> tuple[Array, Array]:
-    if with_gradient:
-        return A.residuals(B, X) if X.any() else (B, A.adjoint_times(B))
-    return B - A.times(X) if X.any() else B, X[:0]
+def _iterate(problem: Problem, solver: Solver, X: np.ndarray, live: np.ndarray) -> Iterate:
+    A, B, target = problem.A, problem.B[:, live], problem.target[live] * solver.stops_early
+    if solver.uses_gradient or problem.tolerance.least_squares:
+        return Iterate(X, B, *(A.residuals(B, X) if X.any() else (B, A.adjoint_times(B))), target)
+    return Iterate(X, B, B - A.times(X) if X.any() else B, X[:0], target)
 
 
 def _balanced(problem: Problem, solver: Solver, at: Iterate, live: np.ndarray) -> np.ndarray:
@@ -220,9 +218,8 @@ def _balanced(problem: Problem, solver: Solver, at: Iterate, live: np.ndarray) -
     X = abs(at.X) + abs(problem.X0[:, live]) * ~at.B.any(axis=0)
     sizes = positive(A.column_norms)[:, None]
     fit = solver.rank < len(at.R)
-    if solver.rank < 0 and not tolerance.least_squares:
-        # Without a factor, huge equations would swamp the normal equations.
-        fit = solver.uses_gradient and bool(spread(A.row_norms) <= GRADED)
+    if solver.rank < 0:
+        fit = solver.uses_gradient and bool(tolerance.even(A.row_norms, A.shape[1]))
     # The unknowns that a ridge adds to a wide A are not the user's.
     n = A.shape[1] - A.shape[0] * (problem.ridged and A.shape[0] < A.shape[1])
     return tolerance.balanced(A.times, lambda Y: A.adjoint_times(Y)[:n], sizes, X, at.B, at.R, fit)

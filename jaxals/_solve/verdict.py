@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxals._solve.arrays import Product, namespace, norms, term_sizes
+from jaxals._solve.arrays import Product, namespace, norms, spread, term_sizes
 from jaxals._solve.result import USEFUL, USELESS, Status
 
 DEFAULT_RTOL = 1e-5  # where a residual has to be judged, and the user gave no tolerance
@@ -69,6 +69,10 @@ class Tolerance(NamedTuple):
             return holds
         normal = abs(adjoint_times(R)) <= term_sizes(adjoint_times, allowed.astype(U.dtype))
         return holds | (fit & normal.all(axis=0))
+
+    def even(self, row_norms: Any, n: int) -> Any:
+        """Whether the n largest rows all show in A'r. If not, only a factor can judge a fit."""
+        return spread(namespace(row_norms).sort(row_norms.ravel())[-n:]) <= self.eps**-0.4
 
     def converged(self, met: Any, stable: Any, balanced: Any, error: Any) -> Any:
         """Whether x has converged. An x whose estimated `error` leaves no digit never has.

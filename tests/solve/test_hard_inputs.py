@@ -15,6 +15,7 @@ from scipy.sparse.linalg import LinearOperator, spsolve
 import jaxals
 from jaxals import Status, sketches
 from jaxals._matrices.host import Compressed
+from jaxals._solve import automatic
 
 
 def error(x, expected):
@@ -216,6 +217,13 @@ def test_short_rows_with_a_large_residual(weight):
     assert solution.converged
     assert ("sparse factorisation" in solution.picked) == (weight != 1e7)
     assert error(solution.x, expected) < min(10 * solution.error_estimate, 1e-14 * abs(weight))
+
+
+def test_huge_rows_do_not_pass_for_a_fit_where_nothing_can_be_factored(monkeypatch):
+    monkeypatch.setattr(automatic, "ROOM", 0)
+    A = normal(300, 300) * np.where(np.arange(300) < 5, 1e20, 1)[:, None]
+    solution = jaxals.lstsq(LinearOperator(A.shape, A.dot, A.T.dot), A @ normal(300))
+    assert not solution.converged or error(solution.x, normal(300)) < 1e-8
 
 
 def test_a_tree_is_factored():
