@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 
 from jaxals._backend.derivatives import partial_jvp, with_jvp
-from jaxals._matrices import Matrix
 from jaxals._solve import automatic, choice, implicit, inputs, manual, traced
+from jaxals._solve.arrays import Array
 from jaxals._solve.inputs import OnHost, Operand, is_hidden
 from jaxals._solve.refinement import Report
 from jaxals._solve.request import Request
@@ -26,9 +26,8 @@ def drive(A: Any, b: Any, x0: Any, request: Request, progress: Progress) -> Solu
     hidden = is_hidden((A, b, x0, request))
     A, B, X0, single = inputs.gather(A, b, x0, request, traced=hidden)
     if hidden or is_hidden(A):
-        solve = with_jvp(
-            lambda *a: _solution(*_answer(*a), single), functools.partial(_jvp, single)
-        )
+        rule = functools.partial(_jvp, single)
+        solve = with_jvp(lambda *given: _solution(*_answer(*given), given[3], single), rule)
         return solve(A, *jax.tree.map(jnp.asarray, (B, X0)), _as_arrays(request))
     with reporter(progress, "solve") as show:
         report = _digits_gained(show, request) if progress else None
@@ -37,7 +36,7 @@ def drive(A: Any, b: Any, x0: Any, request: Request, progress: Progress) -> Solu
             with jax.ensure_compile_time_eval():
                 solution = jax.device_put(_solution(answer, choice.NAMES, request, single))
         else:
-            solution = _solution(*_answer(A, B, X0, request, report), single)
+            solution = _solution(*_answer(A, jnp.asarray(B), X0, request, report), request, single)
         if progress and np.all(solution.converged):
             show(1.0)
     return solution
@@ -50,12 +49,11 @@ def _as_arrays(request: Request) -> Request:
 
 
 def _answer(
-    A: Operand, B: jax.Array, X0: jax.Array | None, request: Request, report: Report | None = None
-) -> tuple[Answer, tuple[str, ...], Request]:
+    A: Operand, B: Array, X0: Array, request: Request, report: Report | None = None
+) -> tuple[Answer, tuple[str, ...]]:
     if request.automatic:
-        return traced.solve(A, B, X0, request), choice.NAMES, request
-    assert isinstance(A, Matrix)
-    return *manual.solve(A, jnp.asarray(B), X0, request, report), request
+        return traced.solve(A, B, X0, request), choice.NAMES
+    return manual.solve(inputs.in_jax(A), B, X0, request, report)
 
 
 @numpy_rules()
@@ -67,7 +65,7 @@ def _jvp(single: bool, arguments: Any, tangents: Any) -> tuple[Solution, Solutio
         A = inputs.in_jax(A)
         if not request.automatic:
             manual.check_differentiable(fixed[0], fixed[1], fixed[3])
-        answer, names, _ = _answer(*fixed)
+        answer, names = _answer(*fixed)
         X = implicit.attach(answer, A, B, X0, request, A_moves)
         return _solution(answer._replace(X=X), names, request, single)
 

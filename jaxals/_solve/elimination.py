@@ -35,7 +35,7 @@ class Elimination(Solver):
         else:
             columns, rows = positive(A.weighted(weights).column_norms), 1 / weights
         # Scaling by powers of two adds no rounding error.
-        self.rows, self.columns = (2 ** np.round(np.log2(s))[:, None] for s in (rows, columns))
+        self.rows, self.columns = 2 ** np.round(np.log2(np.stack([rows, columns])[..., None]))
         M = M * (1 / self.columns.T)
         M *= 1 / self.rows
         self.norm = factor.spectral_norm(M)
@@ -93,7 +93,7 @@ class SparseNormal(Solver):
         columns, norm = self.gram.columns, self.gram.norm**0.5
         change, size = self.gram.solve(at.G / columns), norm * norms(columns * at.X) + norms(at.B)
         misfit, error = ratio(norms(at.R), size), ratio(norm * norms(change), size)
-        distance = abs(np.vecdot(change, at.G / columns, axis=0)) ** 0.5
+        distance = abs((change.conj() * at.G / columns).sum(axis=0)) ** 0.5  # |Q'r|
         return Estimate(distance, size, error, misfit, change / columns)
 
 

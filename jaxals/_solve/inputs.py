@@ -11,7 +11,7 @@ import scipy.sparse
 from jaxals import _matrices
 from jaxals._backend.tracing import is_traced, is_transforming
 from jaxals._matrices import Dense, Matrix, convert, functions, operators
-from jaxals._matrices.host import COPY_ENTRIES, Array, Compressed, HostMatrix, Products
+from jaxals._matrices.host import COPY_ENTRIES, Array, Bands, Compressed, HostMatrix, Products
 from jaxals._matrices.unstored import Unstored
 from jaxals._solve.choice import FORMED_AT_ONCE
 from jaxals._solve.factored import ROOM
@@ -134,7 +134,8 @@ def _check_positive(A: Operand, dtype: np.dtype) -> None:
     m, n = A.shape
     if m != n:
         raise ValueError(f"assume_a='pos' needs a square A, but A is not square: {m} x {n}")
-    if is_hidden(A) or isinstance(A, Unstored) or isinstance(M := on_host(A), Products):
+    M = None if is_hidden(A) or isinstance(A, Unstored) else on_host(A)
+    if not isinstance(M, Bands | Compressed):
         return
     lines = np.linspace(0, n - 1, n if n <= _CHECKED_WHOLE else _SAMPLE).round().astype(int)
     entries = M.matrix if isinstance(M, Compressed) else M.rows(lines)[:, lines]

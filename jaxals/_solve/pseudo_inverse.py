@@ -5,7 +5,7 @@ is a product of matrices of full rank, so A^+ = (V' diag(c))^+ S^-1 (diag(r) U)^
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jax import lax
 from jaxals._backend.batching import largest, one_at_a_time
 from jaxals._backend.meshes import varying
 from jaxals._matrices import Dense, Matrix
-from jaxals._solve.arrays import norms, positive, spread, unit_scale
+from jaxals._solve.arrays import Array, norms, positive, spread, unit_scale
 from jaxals._solve.factor import GAP
 from jaxals._solve.refinement import rank_cutoff
 from jaxals._solve.scales import GRADED, row_sizes
@@ -43,7 +43,7 @@ class Inverse(NamedTuple):
     doubt: jax.Array
 
 
-def inverse_of(A: jax.Array, least_squares: bool, rtol: Any, length: int = 0) -> Inverse:
+def inverse_of(A: jax.Array, least_squares: bool, rtol: Array, length: int = 0) -> Inverse:
     """Factors A. Unless for `least_squares`, equations of very different sizes are weighted.
 
     Where the spectrum runs into rounding, the data do not fix x. An `rtol` then drops the singular
@@ -72,12 +72,12 @@ def inverse_of(A: jax.Array, least_squares: bool, rtol: Any, length: int = 0) ->
     return Inverse(right, left, rows, columns, units, weights, rank, inverse.max(initial=1), doubt)
 
 
-def with_ridge(T: Matrix, root: jax.Array) -> Dense:
-    """[T; root I], with a further penalty on any clear null space of the tall T.
+def with_ridge(A: Matrix, root: jax.Array) -> Dense:
+    """[A; root I], with a further penalty on any clear null space of the tall A.
 
     The solution has no part in that space, but a small ridge alone would let rounding into it.
     """
-    T, unit = T.to_dense(), jnp.eye(T.shape[1], dtype=T.dtype)
+    T, unit = A.to_dense(), jnp.eye(A.shape[1], dtype=A.dtype)
     found = inverse_of(T, True, None)
     null = unit - found.right @ (found.left @ (T / found.rows)) / found.columns
     clear = (found.rank < len(unit)) & (found.condition**2 * jnp.finfo(T.dtype).eps < 1e-2)

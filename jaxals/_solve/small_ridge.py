@@ -45,7 +45,8 @@ def guarded(solver: Solver) -> Solver:
     T, (m, n) = solver.bare, solver.bare.shape
     problem = dataclasses.replace(solver.problem, A=T, ridged=False, precision=EPS)
     sketched = m > 2 * factored.sketch_rows(m, n, T.work)
-    for make in (Normal, *[Sketched] * sketched, *[Orthogonal] * factored.fits(T)):
+    makers: list[type[Factored]] = [Normal, *[Sketched] * sketched]
+    for make in makers + [Orthogonal] * factored.fits(T):
         with contextlib.suppress(Unsuited):
             bare = make(problem)
             # Without a clear gap, what looks like a null space may be part of the answer.

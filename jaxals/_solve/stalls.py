@@ -37,11 +37,11 @@ class Watch(NamedTuple):
     Attributes:
         x, value, residual: The best iterate, with its two norms from `Equations.measure`.
         first, target: The value at the start, and the one to reach.
-        code, steps: The status, and the steps taken while it was still running.
+        code, steps: The status or RUNNING, and the steps taken before it left RUNNING.
         last_x: The latest iterate.
         mark_x, mark, marked: The iterate, the best value and the clock when progress was last made.
         idle, path: The rounds since then, and the sum of their squared moves.
-        clock: The steps of the whole solve.
+        clock: All steps so far. Under `vmap` they go on until the last lane has finished.
     """
 
     x: jax.Array

@@ -15,6 +15,7 @@ from jaxals._matrices import Dense
 from jaxals._matrices.host.base import NotFiniteError
 from jaxals._matrices.unstored import Unstored
 from jaxals._solve import automatic, device
+from jaxals._solve.arrays import Array
 from jaxals._solve.inputs import Operand, in_jax, is_hidden, on_host
 from jaxals._solve.request import Request
 from jaxals._solve.result import Answer, unsolved
@@ -24,7 +25,7 @@ _SMALL = 2**19  # up to this m n^2, an SVD in JAX takes less time than a call to
 _GATHERED_ENTRIES = 2**20  # a sharded A of up to this size is brought together
 
 
-def solve(A: Operand, B: jax.Array, X0: jax.Array | None, request: Request) -> Answer:
+def solve(A: Operand, B: Array, X0: Array, request: Request) -> Answer:
     """Solves for each column of B. Traced values were not checked, so NaN in them is a status."""
     X0 = np.zeros((A.shape[1], B.shape[1]), B.dtype) if X0 is None else X0
     if isinstance(A, Unstored) or (isinstance(A, Dense) and _stays_sharded(A.array)):
@@ -68,7 +69,8 @@ def _call_for_batch(size: int, in_axes: Any, *arguments: Any) -> Answer:
         return lax.map(lane, jnp.arange(size))
     A, B, X0, request = arguments
     lanes = (jnp.broadcast_to(V, (size, *V.shape[-2:])) for V in (B, X0))
-    answer = _call(A, *(V.transpose(1, 0, 2).reshape(V.shape[1], -1) for V in lanes), request)
+    B, X0 = (V.transpose(1, 0, 2).reshape(V.shape[1], -1) for V in lanes)
+    answer = _call(A, B, X0, request)
     return Answer._make(jnp.moveaxis(f.reshape(*f.shape[:-1], size, -1), -2, 0) for f in answer)
 
 

@@ -1,11 +1,11 @@
 """Whether an x has converged. Every solver is judged here, in NumPy or under a JAX trace."""
 
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxals._solve.arrays import Product, namespace, norms, spread, term_sizes
+from jaxals._solve.arrays import Array, Product, namespace, norms, spread, term_sizes
 from jaxals._solve.result import USEFUL, USELESS, Status
 
 DEFAULT_RTOL = 1e-5  # where a residual has to be judged, and the user gave no tolerance
@@ -16,20 +16,20 @@ _OWN_TERMS = 1e-6  # at full accuracy, each equation holds to this share of its 
 class Tolerance(NamedTuple):
     """What the user asked for. `eps` is the precision of the products with A."""
 
-    rtol: Any
-    atol: Any
+    rtol: Array
+    atol: Array
     least_squares: bool
     eps: float
 
     def measured(
-        self, times: Product, adjoint_times: Product, ridge: Any, B: Any, X: Any
-    ) -> tuple[Any, Any]:
+        self, times: Product, adjoint_times: Product, ridge: Array, B: Array, X: Array
+    ) -> tuple[Array, Array]:
         """The norm that the tolerance bounds, and |b - Ax|."""
         R = B if isinstance(X, np.ndarray) and not X.any() else B - times(X)
         residual = norms(R)
         return norms(adjoint_times(R) - ridge * X) if self.least_squares else residual, residual
 
-    def target(self, at_zero: Any, at_start: Any) -> Any:
+    def target(self, at_zero: Array, at_start: Array) -> Array:
         """The bound on |b - Ax|, or on |A'(b - Ax)|, from that norm at x = 0 and at x0.
 
         Without an rtol, `solve` accepts equations that agree only to a few digits.
@@ -38,19 +38,26 @@ class Tolerance(NamedTuple):
         rtol = default if self.rtol is None else self.rtol
         return xp.maximum(rtol * xp.where(at_zero > 0, at_zero, at_start), self.atol)
 
-    def accuracy(self, xp: ModuleType) -> Any:
+    def accuracy(self, xp: ModuleType) -> Array:
         """The relative error in x that must be reached as well as the target."""
         return USEFUL if self.rtol is None else xp.maximum(self.rtol, USEFUL)
 
-    def shares(self, xp: ModuleType) -> tuple[Any, Any]:
+    def shares(self, xp: ModuleType) -> tuple[Array, Array]:
         """The error allowed in an unknown, as shares of its own size and of the largest."""
         rounding = 4 * STABLE * self.eps
         loose = xp.where((self.rtol is not None) | (self.atol > 0), self.accuracy(xp), 0)
         return xp.maximum(loose, max(_OWN_TERMS, rounding)), xp.maximum(loose, rounding)
 
     def balanced(
-        self, times: Product, adjoint_times: Product, sizes: Any, X: Any, B: Any, R: Any, fit: Any
-    ) -> Any:
+        self,
+        times: Product,
+        adjoint_times: Product,
+        sizes: Array,
+        X: Array,
+        B: Array,
+        R: Array,
+        fit: Array,
+    ) -> Array:
         """Whether the residual R of every equation is small beside that equation's own terms.
 
         This is the test of Oettli and Prager (1964), which no scaling changes. An unknown that
@@ -70,11 +77,11 @@ class Tolerance(NamedTuple):
         normal = abs(adjoint_times(R)) <= term_sizes(adjoint_times, allowed.astype(U.dtype))
         return holds | (fit & normal.all(axis=0))
 
-    def even(self, row_norms: Any, n: int) -> Any:
+    def even(self, row_norms: Array, n: int) -> Array:
         """Whether the n largest rows all show in A'r. If not, only a factor can judge a fit."""
         return spread(namespace(row_norms).sort(row_norms.ravel())[-n:]) <= self.eps**-0.4
 
-    def converged(self, met: Any, stable: Any, balanced: Any, error: Any) -> Any:
+    def converged(self, met: Array, stable: Array, balanced: Array, error: Array) -> Array:
         """Whether x has converged. An x whose estimated `error` leaves no digit never has.
 
         It must be `balanced`, and have `met` the target. Without an rtol, it may instead be
@@ -83,7 +90,7 @@ class Tolerance(NamedTuple):
         return (met | (stable & (self.rtol is None))) & balanced & ~(error >= USELESS)
 
 
-def status(converged: Any, spent: Any, finite: Any) -> Any:
+def status(converged: Array, spent: Array, finite: Array) -> Array:
     """The `Status` numbers, from whether x converged, the steps were spent and x is finite."""
     xp = namespace(converged)
     code = xp.where(spent, Status.OUT_OF_STEPS.value, Status.STALLED.value)
