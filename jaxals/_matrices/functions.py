@@ -34,11 +34,7 @@ class Forms(NamedTuple):
 
 def is_function(A: Any) -> bool:
     """Tells whether A is an operator or a function that returns rows, and not a stored matrix."""
-    return callable(A) or isinstance(A, LinearFunction) or _has_matvec(A)
-
-
-def _has_matvec(A: Any) -> bool:
-    return hasattr(A, "matvec") and hasattr(A, "shape")
+    return callable(A) or isinstance(A, LinearFunction) or hasattr(A, "matvec")
 
 
 def classified(A: Any, m: int, common: Callable[[Any], np.dtype]) -> Forms:
@@ -46,7 +42,7 @@ def classified(A: Any, m: int, common: Callable[[Any], np.dtype]) -> Forms:
     if isinstance(A, LinearFunction):
         dtype = common(operators.result_type(A, common(A.dtype or bool)))
         return Forms(partial(on_host, A, dtype), partial(in_jax, A, dtype), dtype, True)
-    if not _has_matvec(A):
+    if not hasattr(A, "matvec"):
         return _row_function(A, m, common)
     own = getattr(A, "dtype", None)
     own = np.asarray(A.matvec(np.zeros(A.shape[1]))).dtype if own is None else np.dtype(own)

@@ -34,6 +34,9 @@ class LinearFunction(PyTree):
     shape: tuple[int, int] = static()
     dtype: np.dtype | None = static()
 
+    def __matmul__(self, X: jax.Array) -> jax.Array:
+        return _applied(self, X.dtype) @ X
+
 
 def operator(
     function: Function, shape: tuple[int, int], dtype: DTypeLike | None = None
@@ -72,8 +75,11 @@ def in_jax(A: LinearFunction, dtype: np.dtype) -> Applied:
     """The operator, probed. A probe of traced values cannot raise, so it makes the products NaN."""
     M = _applied(A, dtype)
 
-    def probe() -> tuple[jax.Array, jax.Array]:
-        mismatch = _mismatch(M.__matmul__, M.adjoint_times, A.shape, dtype)
+    def probe() -> tuple[Any, Any]:
+        mismatch = 0.0
+        # A function that JAX cannot transpose fails later, and only if its adjoint is needed.
+        with contextlib.suppress(ValueError, NotImplementedError):
+            mismatch = _mismatch(M.__matmul__, M.adjoint_times, A.shape, dtype)
         return lax.stop_gradient((_nonlinearity(M.__matmul__, A.shape[1], dtype), mismatch))
 
     with jax.ensure_compile_time_eval(), numpy_rules():
@@ -106,17 +112,15 @@ def _applied(A: LinearFunction, dtype: np.dtype) -> Applied:
 def on_host(A: LinearFunction, dtype: np.dtype) -> Products:
     """The operator as the host calls it, probed for linearity."""
 
-    def scaled(product: Function) -> Product:
-        def apply(V: np.ndarray) -> np.ndarray:
-            # The host's vectors are in double precision, and could overflow or vanish in `dtype`.
-            unit = 2 ** np.round(np.log2(np.maximum(abs(V).max(axis=0), 1e-300)))
-            return np.asarray(compiled((V / unit).astype(dtype))) * unit
-
-        compiled = jax.jit(lambda V: product(V))
-        return apply
+    def apply(product: Product, V: np.ndarray) -> np.ndarray:
+        # The host's vectors are in double precision, and could overflow or vanish in `dtype`.
+        unit = 2 ** np.round(np.log2(np.maximum(abs(V).max(axis=0), 1e-300)))
+        return np.asarray(product((V / unit).astype(dtype))) * unit
 
     M = _applied(A, dtype)
-    return _linear(Products(scaled(M.__matmul__), scaled(M.adjoint_times), A.shape, double(dtype)))
+    products = jax.jit(lambda X: M @ X), jax.jit(lambda Y: M.adjoint_times(Y))
+    times, back = (functools.partial(apply, product) for product in products)
+    return _linear(Products(times, back, A.shape, double(dtype)))
 
 
 def foreign(A: Any, own: np.dtype, dtype: np.dtype) -> Products:

@@ -76,14 +76,18 @@ def test_a_derivative_that_would_be_wrong_is_refused():
 DEPENDENT = np.array([[1.0, 1, 0], [1, 1, 0], [1, 0, 1], [1, 0, 1]])
 
 
-@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 @pytest.mark.parametrize("A", [DEPENDENT, DEPENDENT.T], ids=["tall", "wide"])
-def test_a_small_ridge_on_dependent_columns(A, mode):
+def test_a_small_ridge_on_dependent_columns(A):
     b, (U, s, Vt) = np.array([1.0, 2, 4, 6])[: len(A)], np.linalg.svd(A)
-    slope = jax.jit(mode(lambda ridge: jaxals.lstsq(A, b, ridge).x))
+
+    @jax.jit
+    def forward_and_reverse(ridge):
+        _, slope = jax.linearize(lambda ridge: jaxals.lstsq(A, b, ridge).x, ridge)
+        return slope(1.0), jax.vmap(jax.linear_transpose(slope, 1.0))(jnp.eye(len(Vt)))[0]
+
     for ridge in (0.0, 1e-8, 1e-3):
         expected = -Vt[:2].T @ (s[:2] / (s[:2] ** 2 + ridge) ** 2 * (b @ U[:, :2]))
-        assert_allclose(slope(ridge), expected, atol=1e-6)
+        assert_allclose(forward_and_reverse(ridge), [expected, expected], atol=1e-6)
 
 
 def test_a_derivative_that_cannot_be_trusted_warns():

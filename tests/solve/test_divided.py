@@ -7,6 +7,7 @@ import sys
 PROGRAM = """
 import json, jax, numpy as np, jaxals
 jaxals.configure(devices=2)
+jax.config.update("jax_disable_most_optimizations", True)
 generator = np.random.default_rng(0)
 G, b = generator.normal(size=(40_000, 32)), generator.normal(size=40_000)
 mix = np.geomspace(1, 1e-9, 32)[:, None] * generator.normal(size=(32, 32))

@@ -92,6 +92,14 @@ def test_a_small_operator_is_differentiated_in_what_it_closes_over():
     assert_allclose(jax.grad(first)(2.0), -1)
 
 
+def test_a_small_operator_under_jit_needs_no_transpose():
+    def times_four(v):
+        return jax.lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, 2 * c[1]), (0, v))[1]
+
+    A = jaxals.operator(times_four, (3, 3))
+    assert_allclose(jax.jit(lambda b: jaxals.solve(A, b).x)(A @ np.ones(3)), 1)
+
+
 def test_a_scipy_operator_under_jit():
     A = aslinearoperator(np.array([[2.0, 1], [0, 4]]))
     assert_allclose(jax.jit(lambda b: jaxals.solve(A, b).x)(np.array([4.0, 8])), [1, 2])
