@@ -82,7 +82,8 @@ def in_jax(A: LinearFunction, dtype: np.dtype) -> Applied:
             mismatch = _mismatch(M.__matmul__, M.adjoint_times, A.shape, dtype)
         return lax.stop_gradient((_nonlinearity(M.__matmul__, A.shape[1], dtype), mismatch))
 
-    with jax.ensure_compile_time_eval(), numpy_rules():
+    at_once = contextlib.nullcontext if is_traced(M) else jax.ensure_compile_time_eval
+    with at_once(), numpy_rules():
         faults = jax.jit(probe)()
         if is_traced(faults):
             gate = jnp.where(jnp.maximum(*faults) > _SLACK, jnp.nan, 1).astype(dtype)
@@ -100,12 +101,12 @@ def _applied(A: LinearFunction, dtype: np.dtype) -> Applied:
 
     def back(times: Function, y: jax.Array) -> jax.Array:
         # Inside `shard_map`, the derivative by an x that does not vary is summed over the devices.
-        x = varying(jnp.zeros(A.shape[1], dtype), y)
-        if jax.sharding.get_abstract_mesh().manual_axes:
-            x, y = varying((x, y), times(x))
+        x, y = varying((jnp.zeros(A.shape[1], dtype), y), times)
         return jax.vjp(times, x)[1](y.conj())[0].conj()
 
-    forward = hoisted(times, jnp.zeros(A.shape[1], dtype))
+    x = jnp.zeros(A.shape[1], dtype)
+    divided = jax.sharding.get_abstract_mesh().manual_axes
+    forward = hoisted(times, varying(x, times(x)) if divided else x)
     return Applied(A.shape, dtype, forward, Partial(back, forward))
 
 

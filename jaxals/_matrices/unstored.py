@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
+from jaxals._backend.meshes import varying
 from jaxals._matrices.base import Matrix
 from jaxals._tools.arithmetic import squared
 from jaxals._tools.pytree import static
@@ -122,4 +123,4 @@ def above_ridge(A: Matrix, root: jax.Array) -> Applied:
 def hoisted(function: Function, example: jax.Array) -> Function:
     """The function as a pytree, whose leaves are the traced values that it closes over."""
     converted, values = jax.closure_convert(function, example)
-    return Partial(lambda values, x: converted(x, *values), values)
+    return Partial(lambda values, x: converted(varying(x, values), *values), values)

@@ -22,7 +22,7 @@ BITS = {name: 1 << place for place, name in enumerate(NAMES)}  # in `Answer.used
 FORMED_AT_ONCE = 256  # an operator of up to this order is written out before any step
 _STEP = 5e-5  # the seconds that Python adds to a Krylov step
 _FEWEST_STEPS = 40  # that repay a preconditioner for a dense A
-_AT_ONCE = 5e-3  # a factorisation that takes fewer seconds goes first
+_AT_ONCE = 5e-3  # a quicker factorisation goes first; 20 times this, after another has failed
 _SMALL = 1e7  # up to this m n^2, nothing is quicker than QR
 _SPARSE_COLUMNS = 500  # up to this, a dense factor of A'A costs next to nothing
 _GRAM_COLUMNS = 1200  # beyond this, A'A costs more than a sketch and its steps
@@ -38,7 +38,7 @@ def choose(A: HostMatrix, positive: bool, columns: int) -> Iterator[Maker]:
     stages = _factorisations(A)
     for place, (seconds, makers) in enumerate(stages):
         budget = int(min(seconds / step, most // 4))
-        if not A.dense and seconds > _AT_ONCE:
+        if not A.dense and seconds > _AT_ONCE * (20 if place else 1):
             # A failed factorisation shows an A on which CG's estimate of the error may be low.
             yield from iterations(A, positive, budget, general=place > 0, early=place == 0)
         elif A.dense and positive and place == 0 and (budget >= _FEWEST_STEPS or not A.resident):
