@@ -104,9 +104,7 @@ def _applied(A: LinearFunction, dtype: np.dtype) -> Applied:
         x, y = varying((jnp.zeros(A.shape[1], dtype), y), times)
         return jax.vjp(times, x)[1](y.conj())[0].conj()
 
-    x = jnp.zeros(A.shape[1], dtype)
-    divided = jax.sharding.get_abstract_mesh().manual_axes
-    forward = hoisted(times, varying(x, times(x)) if divided else x)
+    forward = hoisted(times, jnp.zeros(A.shape[1], dtype))
     return Applied(A.shape, dtype, forward, Partial(back, forward))
 
 

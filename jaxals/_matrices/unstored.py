@@ -122,5 +122,7 @@ def above_ridge(A: Matrix, root: jax.Array) -> Applied:
 
 def hoisted(function: Function, example: jax.Array) -> Function:
     """The function as a pytree, whose leaves are the traced values that it closes over."""
+    if jax.sharding.get_abstract_mesh().manual_axes:  # a trace fixes which arguments are divided
+        example = varying(example, function(example))
     converted, values = jax.closure_convert(function, example)
     return Partial(lambda values, x: converted(varying(x, values), *values), values)

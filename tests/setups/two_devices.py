@@ -66,15 +66,17 @@ def on_device(rho):
     # The adjoint of an operator and the gradient of f are derivatives, which JAX may sum.
     operator = jaxals.operator(lambda x: rho[0] * (A.T @ x), A.T.shape)
     equations = nonlinear.equations(lambda x, row: row[0] @ x - rho[0] * row[1], (A, b), 4)
-    found = jax.grad(total)(rho[0]), jaxals.solve(operator, b[:4]).x
+    by_rows = jaxals.solve(lambda i: rho[0] * jnp.asarray(A.T)[i], b[:4]).x
+    found = jax.grad(total)(rho[0]), jaxals.solve(operator, b[:4]).x, by_rows
     return jax.tree.map(lambda a: a[None], (*found, ran(equations, keys[0], rho[0], cyclic)))
 
 
 automatic, rhos = jax.sharding.Mesh(jax.devices(), ("i",)), (1.0, 2.0)
 mapped = jax.shard_map(on_device, mesh=automatic, in_specs=jax.P("i"), out_specs=jax.P("i"))
-slopes, solved, stepped = jax.jit(mapped)(jnp.array(rhos))
+slopes, solved, by_rows, stepped = jax.jit(mapped)(jnp.array(rhos))
 compare("gradient", slopes, [by_hand(rho + 1e-20j, b).sum().imag / 1e-20 for rho in rhos])
 compare("operator", solved, [np.linalg.lstsq(rho * A.T, b[:4])[0] for rho in rhos])
+compare("row function", by_rows, solved)
 compare("equations", stepped, [by_hand(rho, rho * b) for rho in rhos])
 
 
