@@ -61,5 +61,5 @@ def test_two_devices_give_the_results_of_one():
         timeout=240,
     )
     errors = json.loads(output)
-    assert len(errors) == 11
+    assert len(errors) == 12
     assert {name: error for name, error in errors.items() if not error < 1e-9} == {}
