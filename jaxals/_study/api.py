@@ -1,8 +1,6 @@
 """`study`."""
 
-import contextlib
-import functools
-import json
+import dataclasses
 import math
 import os
 from collections.abc import Callable, Iterable, Mapping
@@ -11,19 +9,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxals._backend.tracing import is_traced
-from jaxals._study.execution import Executor
-from jaxals._study.outcomes import Outcomes, gathered
-from jaxals._study.runs import Experiment, Run
-from jaxals._sweep import SweepResult, costs, devices, settings
-from jaxals._sweep.axes import checked_axes
-from jaxals._sweep.checkpoint import Checkpoint
-from jaxals._sweep.identity import digest
-from jaxals._sweep.options import Options, checked_options
-from jaxals._tools import checks, files
+from jaxals._backend.tracing import is_transforming
+from jaxals._checkpoints import identity
+from jaxals._checkpoints.file import Checkpoint, watching
+from jaxals._executor import devices
+from jaxals._executor.options import Options
+from jaxals._results import SweepResult, settings
+from jaxals._results.axes import checked_axes
+from jaxals._study.batches import Batcher
+from jaxals._study.outcomes import Outcomes
+from jaxals._study.runs import Experiment, structure
+from jaxals._study.waiting import Run, Waiting
 from jaxals._tools.entry import entry
-from jaxals._tools.progress import Progress, reporter
-from jaxals._tools.pytree import Tree, name_of, nbytes
+from jaxals._tools.progress import Progress
+from jaxals._tools.pytree import Number, Tree, like, name_of
+from jaxals.methods._state import State
 
 
 @entry
@@ -55,7 +55,7 @@ def study(
     Args:
         setup: Plain Python, called as `setup(seed, **point)` with an integer seed and one value
             from each axis. It returns `(method, system, record)`, and may add the run's own x0.
-            Every run's record must return the same shapes.
+            Every run's record must return the same shapes. It is fixed when `setup` returns.
         key: A JAX random key.
         steps: The steps of each run.
         seeds: The runs at each grid point.
@@ -80,113 +80,105 @@ def study(
     """
     if not callable(setup):
         raise TypeError(f"setup must be a function of (seed, **point), got {type(setup).__name__}")
-    steps, every = checks.integer("steps", steps, least=0), checks.integer("every", every)
-    seeds, key = checks.integer("seeds", seeds), checks.key(key)
-    options = checked_options(until, memory, mesh, checkpoint, checkpoint_seconds, shortcuts)
-    if is_traced((key, options.until)):
+    options = Options(key, steps, seeds, every, until, memory, mesh, checkpoint, checkpoint_seconds)
+    if is_transforming():
         raise TypeError("study cannot run under jit, vmap or grad; use sweep or run there")
-    experiment = Experiment(setup, checked_axes(grid), seeds, steps, every, x0, z0)
-    outcomes = Outcomes(math.prod(experiment.shape), steps)
-    described = _described(experiment, key, options)
-
-    store, line = None, devices.line(mesh, (), outcomes.count)
-    if options.path is not None:
-        store = _checkpoint(experiment, described, options)
-        outcomes.read(store)
-    marked = store is not None or devices.spans_processes(line)
-    executor = Executor(experiment, key, options, outcomes, store, marked)
-    saving: Any = contextlib.nullcontext(lambda: None)
-    if store is not None and devices.leads(line):
-        if outcomes.share() < 1:
-            files.check_writable(store.path)
-        saving = store.saving(functools.partial(outcomes.write, store))
-
-    with saving as save, reporter(progress, "study") as report:
-
-        def after_task() -> None:
-            save()
-            if progress:
-                report(outcomes.share())
-
-        if outcomes.places:
-            report(outcomes.share())
-        spent = _perform_all(executor, 1 if line is None else line.size, after_task)
-    return _result(executor, spent, described)
+    experiment = Experiment(setup, checked_axes(grid), options, x0, z0, shortcuts)
+    outcomes = Outcomes(math.prod(experiment.shape), options.steps, options.every)
+    line = devices.line(mesh, (), options.key, outcomes.count)
+    described = {name: getattr(options, name) for name in ("steps", "seeds", "every")}
+    described |= {"setup": name_of(setup), "grid": list(experiment.axes)}
+    described |= {"key": settings.plain(key), "key.generator": str(jax.random.key_impl(key))}
+    described |= {} if until is None else {"until": options.until}
+    labels = [(name, axis.labels.tolist()) for name, axis in experiment.axes.items()]
+    # What `setup` returns is compared run by run, so the function itself may be mended or renamed.
+    marks = {"until": None} | described | {"setup": True, "grid": identity.digest(str(labels))}
+    store = None if checkpoint is None else Checkpoint.of(options, described, marks, "study")
+    if store is not None and (found := store.found()) is not None:
+        store.refuse(found, [] if "runs" in found else ["setup"])
+        store.read(outcomes.restore)
+    with watching(outcomes, store, line, progress, "study") as after_task:
+        batcher = Batcher(experiment, outcomes, store, after_task)
+        spent = _perform_all(batcher, line)
+    return _result(batcher, spent, described)
 
 
-def _perform_all(executor: Executor, least: int, after_task: Callable[[], None]) -> list[Tree]:
+def _perform_all(batcher: Batcher, mesh: jax.sharding.Mesh | None) -> list[dict[str, Number]]:
     """Sets up runs until they fill half the budget, performs them, and so on. Returns the costs."""
-    waiting: list[Run] = []
-    spent, seen, held = [], set[int](), 0
-    for number in range(executor.outcomes.count):
+    experiment, options = batcher.experiment, batcher.experiment.options
+    compared = batcher.checkpoint is not None or devices.spans_processes(mesh)
+    waiting, spent = Waiting(options.key), []
+    for number in range(batcher.outcomes.count):
         try:
-            run = executor.experiment.run(number)
+            parts = experiment.parts(number)
         except RuntimeError as error:
-            if executor.checkpoint is not None:
-                executor.perform(waiting, after_task)
-            error.__dict__["finished"] = _finished(executor)
+            if batcher.checkpoint is not None:
+                batcher.perform(waiting.take())
+            error.__dict__["finished"] = _finished(batcher)
             raise
-        waiting.append(run)
-        spent.append(costs.of_step(run.parts.method, run.parts.system))
-        fresh = {id(leaf): leaf for leaf in jax.tree.leaves(run.parts) if id(leaf) not in seen}
-        seen |= fresh.keys()
-        # The first run's system is apart from the budget, as a sweep's is: the rest may share it.
-        held += nbytes(fresh) if len(waiting) > 1 else 0
-        if held > executor.options.budget / 2 and len(waiting) >= least:
-            executor.perform(waiting, after_task)
-            waiting, seen, held = [], set(), 0
-    executor.perform(waiting, after_task)
+        with experiment.naming(number):
+            mark = identity.of_run(parts, parts.state_shapes(options.key)) if compared else ""
+            waiting.add(Run(number, parts, mark))
+        spent.append(settings.step_costs(parts.method, parts.system))
+        if waiting.held > options.memory / 2 and len(waiting.runs) >= devices.count(mesh):
+            batcher.perform(waiting.take())
+    batcher.perform(waiting.take())
     return spent
 
 
-def _finished(executor: Executor) -> dict[tuple[int, ...], Tree]:
-    outcomes, shape = executor.outcomes, executor.experiment.shape
+def _finished(batcher: Batcher) -> dict[tuple[int, ...], Tree]:
+    outcomes, shape, kinds = batcher.outcomes, batcher.experiment.shape, batcher.kind_of
+    numbers = [number for number in kinds if outcomes.done(number) == outcomes.steps]
     return {
-        tuple(map(int, np.unravel_index(number, shape))): jax.tree.unflatten(
-            jax.tree.structure(kind.footprint.record), outcomes.rows(number)[0]
-        )
-        for number, kind in executor.kind_of.items()
-        if outcomes.done(number) == outcomes.steps
+        tuple(map(int, np.unravel_index(k, shape))): like(kinds[k].footprint.record, row.values)
+        for k, row in zip(numbers, outcomes.rows(numbers), strict=True)
     }
 
 
-def _described(experiment: Experiment, key: jax.Array, options: Options) -> dict[str, Any]:
-    """A result's settings."""
-    described = {name: getattr(experiment, name) for name in ("steps", "seeds", "every")}
-    described |= {"setup": name_of(experiment.setup), "grid": list(experiment.axes)}
-    described |= {"key": settings.plain(key), "key.generator": str(jax.random.key_impl(key))}
-    return described | ({} if options.until is None else {"until": options.until})
-
-
-def _checkpoint(experiment: Experiment, described: dict[str, Any], options: Options) -> Checkpoint:
-    assert options.path is not None
-    grid = digest(str([(name, axis.labels.tolist()) for name, axis in experiment.axes.items()]))
-    # What `setup` returns is compared run by run, so the function itself may be mended or renamed.
-    marks = {"until": None} | described | {"setup": True, "grid": grid}
-    header = {"settings": described, "versions": settings.versions(), "identity": marks}
-    return Checkpoint(options.path, options.seconds, header, "study")
-
-
-def _result(executor: Executor, spent: list[Tree], described: dict[str, Any]) -> SweepResult:
-    experiment, numbers = executor.experiment, range(executor.outcomes.count)
-    shape, kinds = experiment.shape, [executor.kind_of[number] for number in numbers]
-    values, seconds, states = map(list, zip(*map(executor.outcomes.rows, numbers), strict=True))
+def _result(
+    batcher: Batcher, spent: list[dict[str, Number]], described: dict[str, Any]
+) -> SweepResult:
+    experiment, numbers = batcher.experiment, list(range(batcher.outcomes.count))
+    shape, shapes = experiment.shape, [batcher.kind_of[number].footprint for number in numbers]
+    values, seconds, states = zip(*batcher.outcomes.rows(numbers), strict=True)
     known = [unit for unit in spent[0] if all(unit in each for each in spent)]
     found = {unit: np.array([each[unit] for each in spent], float).reshape(shape) for unit in known}
     found["seconds"] = np.stack(seconds)[:, :-1].reshape(*shape, len(seconds[0]) - 1)
     labels = {name: axis.labels for name, axis in experiment.axes.items()}
     texts = {name: tuple(each) for name, each in labels.items() if each.dtype == object}
+    records = [like(shapes[0].record, leaves) for leaves in values]
+    final = [like(each.state, leaves) for each, leaves in zip(shapes, states, strict=True)]
     return SweepResult(
-        values=gathered(values, [kind.footprint.record for kind in kinds], shape),
-        final=gathered(states, [kind.state for kind in kinds], shape),
-        steps=np.arange(len(seconds[0]) - 1) * experiment.every,
-        seeds=experiment.seeds,
+        values=_joined(records, [shapes[0].record], shape),
+        final=_joined(final, [kind.footprint.state for kind in batcher.kinds.values()], shape),
+        steps=np.arange(len(seconds[0]) - 1) * experiment.options.every,
+        seeds=shape[-1],
         _names=tuple(labels),
         _axes=tuple(np.arange(len(v)) if name in texts else v for name, v in labels.items()),
         _moments=None,
-        _labels=json.dumps(
-            {"settings": described, "versions": settings.versions()}, sort_keys=True
-        ),
+        _labels=settings.as_text(described),
         _costs=found,
         _texts=tuple(texts.items()),
     )
+
+
+def _joined(trees: list[Tree], kinds: list[Tree], grid: tuple[int, ...]) -> Tree:
+    """One tree with the axes `grid` in front, from each run's. `kinds` has their distinct shapes.
+
+    Of states that differ in structure, the fields that are alike are kept.
+    """
+
+    def column(shape: jax.ShapeDtypeStruct, *leaves: np.ndarray) -> Tree:
+        return devices.typed(np.stack(leaves).reshape(grid + leaves[0].shape), shape)
+
+    def part(take: Callable[[Tree, str], Tree], name: str) -> Tree:
+        return _joined([take(t, name) for t in trees], [take(k, name) for k in kinds], grid)
+
+    if len(set(map(structure, kinds))) == 1:
+        return jax.device_put(jax.tree.map(column, kinds[0], *trees))
+    if not all(isinstance(each, State) for each in kinds):
+        return None
+    names = [field.name for field in dataclasses.fields(State) if field.name != "memory"]
+    common = sorted(set.intersection(*(set(each.memory) for each in kinds)))
+    memory = {name: part(lambda state, name: state.memory[name], name) for name in common}
+    return State(**{name: part(getattr, name) for name in names}, memory=memory)

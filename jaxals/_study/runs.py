@@ -1,17 +1,20 @@
 """Calling `setup`, and checking what it returns."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxals._backend import meshes
-from jaxals._backend.tracing import is_traced
-from jaxals._run import Iteration, check_run, checked_record
-from jaxals._sweep.axes import Axis
+from jaxals._executor.options import Options
+from jaxals._results.axes import Axis
+from jaxals._run import Iteration, Record, check_run, checked_record, started
 from jaxals._tools.pytree import Tree
 from jaxals.methods._fit import checked_start
-from jaxals.sketches import System
+from jaxals.methods._state import State
+from jaxals.sketches._system import System, check_system
 
 
 class Parts(NamedTuple):
@@ -19,16 +22,30 @@ class Parts(NamedTuple):
 
     method: Iteration
     system: System
-    record: Callable[..., Tree] | None
-    x0: Tree
-    z0: Tree
+    record: Record | None
+    x0: jax.Array | None
+    z0: jax.Array | None
+
+    def state_shapes(self, key: jax.Array) -> State:
+        """The shapes of a state."""
+        return _first_state.eval_shape(self._replace(record=None), key)
 
 
-class Run(NamedTuple):
-    """A run's place in the flattened result, in which seeds go fastest, and its parts."""
+@jax.jit
+def _first_state(parts: Parts, key: jax.Array) -> State:
+    return started(parts.method, parts.system, key, x0=parts.x0, z0=parts.z0)
 
-    number: int
-    parts: Parts
+
+def structure(tree: Tree) -> tuple[object, ...]:
+    """All of a pytree for which code is compiled. Only its hash tells some classes apart."""
+    leaves, shape = jax.tree.flatten(tree)
+    types = ((a.shape, a.dtype) if hasattr(a, "dtype") else type(a) for a in leaves)
+    return shape, hash(shape), *types
+
+
+def identity_of(leaf: jax.typing.ArrayLike) -> object:
+    """What two leaves have in common if they are one array, or equal numbers."""
+    return id(leaf) if hasattr(leaf, "dtype") else (type(leaf), leaf)
 
 
 class Experiment(NamedTuple):
@@ -36,16 +53,15 @@ class Experiment(NamedTuple):
 
     setup: Callable[..., Tree]
     axes: dict[str, Axis]
-    seeds: int
-    steps: int
-    every: int
+    options: Options
     x0: Tree
     z0: Tree
+    shortcuts: bool
 
     @property
     def shape(self) -> tuple[int, ...]:
         """(*grid, seeds)."""
-        return *(len(axis.items) for axis in self.axes.values()), self.seeds
+        return *(len(axis.items) for axis in self.axes.values()), self.options.seeds
 
     def where(self, number: int) -> str:
         """A run's point and seed, in words."""
@@ -54,13 +70,22 @@ class Experiment(NamedTuple):
         point = [f"{name}={axis.labels.tolist()[place]!r}" for (name, axis), place in pairs]
         return ", ".join([*point, f"seed={seed}"])
 
-    def run(self, number: int) -> Run:
-        """Sets up one run."""
+    @contextlib.contextmanager
+    def naming(self, number: int) -> Iterator[None]:
+        """Adds to any error which run it came from."""
+        try:
+            yield
+        except Exception as error:
+            error.add_note(f"This is the run at {self.where(number)}.")
+            raise
+
+    def parts(self, number: int) -> Parts:
+        """Sets up the run at this place of the flattened result, in which seeds go fastest."""
         *places, seed = np.unravel_index(number, self.shape)
         pairs = zip(self.axes.items(), places, strict=True)
         try:
             made = self.setup(int(seed), **{name: axis.items[k] for (name, axis), k in pairs})
-            return Run(number, self._checked(made))
+            return self._checked(made)
         except Exception as error:
             raise RuntimeError(
                 f"setup failed at {self.where(number)}: {type(error).__name__}: {error}"
@@ -71,12 +96,8 @@ class Experiment(NamedTuple):
             found = f"{len(made)} items" if type(made) in (tuple, list) else type(made).__name__
             raise TypeError(f"setup must return (method, system, record), got {found}")
         method, system, record, x0 = (*made, self.x0)[:4]
-        if system is None:
-            raise TypeError("system must come from jaxals.sketches, got None")
-        check_run(method, system)
-        record = checked_record(record, self.steps, self.every)
+        check_system(system)
+        check_run(method, system := system.with_tables())
+        record = checked_record(record, self.options.steps, self.options.every)
         start = checked_start(method, system, x0, self.z0)
-        parts = Parts(method, system.with_tables(), record, *start)
-        if is_traced(parts):
-            raise TypeError("study cannot run under jit, vmap or grad; use sweep or run there")
-        return meshes.replicated(parts)
+        return meshes.replicated(Parts(method, system, record, *start))

@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import operator
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Self, TypeAlias, dataclass_transform
 
 import jax
@@ -77,6 +77,11 @@ def children(node: Tree) -> dict[str | int, Tree]:
     visits = itertools.count()  # every node but the first counts as a leaf
     below = jax.tree.leaves_with_path(node, lambda _: next(visits) > 0)
     return {label(path[0]): child for path, child in below if path}
+
+
+def like(tree: Tree, leaves: Iterable[Tree]) -> Tree:
+    """The leaves in the structure of the tree."""
+    return jax.tree.unflatten(jax.tree.structure(tree), leaves)
 
 
 def label(entry: Any) -> str | int:

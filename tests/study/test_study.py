@@ -87,6 +87,44 @@ def test_sparse_matrices_of_like_size_and_closures_share_a_compile(compiled):
         np.testing.assert_allclose(result.values["gap"][seed], expected, rtol=1e-12)
 
 
+TARGET = np.zeros(4)
+
+
+def gap(system, state):
+    return jnp.sum((state.x - TARGET) ** 2)
+
+
+def gap_to(target, system, state):
+    return jnp.sum((state.x - target) ** 2)
+
+
+@pytest.mark.parametrize("form", ["closure", "global", "bound", "metric", "sparse"])
+def test_a_record_is_fixed_when_setup_returns(form):
+    def refilling(seed, k):
+        TARGET[:] = k * np.arange(4)
+        A = scipy.sparse.eye_array(4, format="lil")
+        A[0, 1] = k // 3  # one more entry, so that the other matrices are padded
+        bound = jax.tree_util.Partial(gap_to, TARGET)
+        record = {"global": gap, "bound": bound, "metric": metrics.error(TARGET)}.get(form)
+        system = sketches.rows(A if form == "sparse" else A.toarray(), A @ TARGET)
+        return jaxals.sp(sampling.cyclic()), system, record or (lambda *given: gap(*given))
+
+    grid = {"k": [2, 3] if form == "sparse" else [1, 2, 3]}
+    result = jaxals.study(refilling, KEY, 400, grid=grid, every=400)
+    np.testing.assert_allclose(result.values[:, 0], [[14 * k**2, 0] for k in grid["k"]], atol=1e-20)
+
+
+def test_a_schedule_that_setup_overwrites_is_refused():
+    system = sketches.rows(np.eye(4), np.ones(4))
+
+    def refilling(seed):
+        TARGET[:] = 1 + seed
+        return jaxals.ps(lambda k: jnp.asarray(TARGET)[k % 4]), system, None
+
+    with pytest.raises(ValueError, match="reads a variable that setup has since changed"):
+        jaxals.study(refilling, KEY, 4, 2)
+
+
 def test_a_shared_system_is_not_copied(monkeypatch, compiled):
     systems = [sketches.rows(*problems.gaussian(200, 200, seed=seed)[:2]) for seed in range(2)]
     method, stacks, stack = jaxals.ps(sampler=sampling.greedy()), [], np.stack
@@ -98,6 +136,16 @@ def test_a_shared_system_is_not_copied(monkeypatch, compiled):
     result = jaxals.study(shared, KEY, 30, 2, {"rho": [0.01, 1.0], "matrix": [0, 1]}, 30)
     assert max(array.size for array in stacks) < 200 * 200 and advances(compiled) == 1
     np.testing.assert_allclose(result.values[0, 1, 1], single(shared(1, 0.01, 1), 1, 30, 30)[1])
+
+
+def test_tables_of_loops_that_outgrow_the_budget_are_made_in_turn():
+    def greedy(seed):
+        A, b, x = problems.gaussian(64, 2, seed=seed)
+        return jaxals.ps(0.1, sampler=sampling.greedy()), sketches.rows(A, b), metrics.error(x)
+
+    result = jaxals.study(greedy, KEY, 16, 3, every=16, memory=64 * 64 * 8)
+    for seed in range(3):
+        np.testing.assert_allclose(result.values[seed], single(greedy(seed), seed, 16, 16)[1])
 
 
 def test_parts_that_differ_only_in_their_class_are_kept_apart():

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxals._backend.tracing import is_traced, own_settings
-from jaxals._sweep import axes, costs, crossings, labelled_arrays
-from jaxals._sweep.settings import plain
-from jaxals._sweep.summary import Summary, summarised
+from jaxals._results import axes, crossings, labelled_arrays
+from jaxals._results.settings import plain
+from jaxals._results.summary import Summary, summarised
 from jaxals._tools import checks
 from jaxals._tools.pytree import PyTree, Tree, on_the_host, static
 from jaxals.methods._state import State
@@ -21,6 +21,12 @@ if TYPE_CHECKING:
     import xarray
 
 Select = Callable[[Tree], Tree] | None
+
+
+def check_unit(name: str, unit: str) -> None:
+    """Refuses what is not a unit of cost."""
+    if unit not in (units := ("steps", "passes", "flops", "seconds")):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, units))}, got {unit!r}")
 
 
 def averaged_type(dtype: Any) -> Any:
@@ -83,7 +89,7 @@ class SweepResult(PyTree):
         Args:
             unit: "steps", "passes" over A, "flops", or "seconds", which only a study measures.
         """
-        costs.check_unit("unit", unit)
+        check_unit("unit", unit)
         if unit not in ("steps", *self._costs):
             raise ValueError(
                 "this result has no seconds; jaxals.study measures them"
@@ -129,12 +135,13 @@ class SweepResult(PyTree):
         """A table of the median cost of reaching `tolerance`, with a row for each grid point.
 
         It is a dictionary of columns. `print` shows it as text, `.latex()` gives a tabular, and
-        `io.write_csv` writes it. The column "reached" counts the seeds that got there.
+        `io.write_csv` writes it. The column "reached" counts the seeds that got there. Costs are
+        interpolated between records, as in `steps_to`.
 
         Args:
             tolerance: As in `steps_to`.
             units: Those of `cost`. By default steps, and passes and seconds if they are known.
-            across: An axis to lay out across the columns, such as "method".
+            across: An axis to lay out across the columns, under a grouped header, such as "method".
             select: As in `steps_to`.
         """
         if units is None:
@@ -149,26 +156,17 @@ class SweepResult(PyTree):
         One array gives a DataArray, and a pytree of them a Dataset. The costs are coordinates.
         With keep="moments" it is a Dataset of the mean and the variance, with no "seed".
         """
-        coordinates, spent = axis_values(self), {}
-        if self._moments is None and self.values is not None:
-            coordinates["seed"], records = np.arange(self.seeds), self.values
-            spent = {unit: self.cost(unit) for unit in self._costs}
+        if self.values is not None:
+            records, spent = self.values, {unit: self.cost(unit) for unit in self._costs}
         else:
-            records = {"mean": self.mean(), "variance": self.variance() if self.seeds > 1 else None}
-        coordinates["step"] = np.asarray(self.steps)
-        return labelled_arrays.to_xarray(records, coordinates, spent)
+            variance = self.variance() if self.seeds > 1 else None
+            records, spent = {"mean": self.mean(), "variance": variance}, {}
+        return labelled_arrays.to_xarray(records, record_axes(self), spent)
 
     def _taken(self, name: str, places: int | list[int]) -> "SweepResult":
-        axis, texts, described = (
-            self._names.index(name),
-            dict(self._texts),
-            json.loads(self._labels),
-        )
-        index = (slice(None),) * axis + (np.asarray(places),)
-        values, final, moments, spent = jax.tree.map(
-            lambda leaf: _indexed(leaf, index),
-            (self.values, self.final, self._moments, self._costs),
-        )
+        index = (slice(None),) * self._names.index(name) + (np.asarray(places),)
+        arrays = {key: getattr(self, key) for key in ("values", "final", "_moments", "_costs")}
+        texts, described = dict(self._texts), json.loads(self._labels)
         grid = dict(zip(self._names, self._axes, strict=True))
         if isinstance(places, int):
             value, labels = _indexed(grid.pop(name), places), texts.pop(name, None)
@@ -179,10 +177,7 @@ class SweepResult(PyTree):
         else:
             grid[name] = _indexed(grid[name], index[-1])
         return self.replace(
-            values=values,
-            final=final,
-            _moments=moments,
-            _costs=spent,
+            **jax.tree.map(lambda leaf: _indexed(leaf, index), arrays),
             _names=tuple(grid),
             _axes=tuple(grid.values()),
             _texts=tuple(texts.items()),
@@ -198,9 +193,7 @@ class SweepResult(PyTree):
     def variance(self) -> Any:
         """The unbiased variance over seeds."""
         if self.seeds < 2:
-            raise ValueError(
-                "a variance or a standard error needs at least 2 seeds, but there is 1"
-            )
+            raise ValueError("a variance or a standard error needs at least 2 seeds, not 1")
         if self._moments is None:
             return self._over_seeds(lambda leaf, axis: jnp.var(leaf, axis, ddof=1))
         return self._moments[1]
@@ -256,3 +249,11 @@ def axis_values(result: SweepResult) -> dict[str, np.ndarray]:
         raise ValueError("result is a batch of sweeps from vmap; index its leaves to take one")
     grid = result.grid.items()
     return {name: np.asarray(v) if np.ndim(v) == 1 else np.arange(len(v)) for name, v in grid}
+
+
+def record_axes(result: SweepResult) -> dict[str, np.ndarray]:
+    """The leading axes of the records: the grid's, "seed" unless they are moments, and "step"."""
+    found = axis_values(result)
+    if result.values is not None:
+        found[labelled_arrays.free_name("seed", found)] = np.arange(result.seeds)
+    return found | {labelled_arrays.free_name("step", found): np.asarray(result.steps)}

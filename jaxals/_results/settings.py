@@ -1,7 +1,8 @@
-"""What made a result, in public words and plain values."""
+"""What made a result and what its steps cost, in public words and plain values."""
 
 import dataclasses
 import hashlib
+import json
 import math
 import platform
 from collections.abc import Container
@@ -14,7 +15,7 @@ import numpy as np
 from jaxals._archive import on_host
 from jaxals._run import Iteration
 from jaxals._tools import checks
-from jaxals._tools.pytree import children, is_key, name_of
+from jaxals._tools.pytree import Number, children, is_key, name_of
 from jaxals.methods._method import Method
 from jaxals.methods._rho import Schedule
 from jaxals.sketches import System
@@ -38,21 +39,27 @@ def versions() -> dict[str, Any]:
     }
 
 
+def as_text(settings: dict[str, Any]) -> str:
+    """The settings and the versions, as a result holds them."""
+    return json.dumps({"settings": settings, "versions": versions()}, sort_keys=True)
+
+
 def of_method(method: Iteration) -> tuple[dict[str, Any], dict[str, Any]]:
     """The settings that are part of a method's structure, and those that are its leaves."""
     if not isinstance(method, Method):
         labels, numbers = _of_fields(method, "method.")
         return labels | {"method": name_of(method)}, numbers
     labels = {"method": method.name, "sampler": name_of(method.sampler), "average": method.average}
-    numbers = {"relaxation": method.relaxation}
+    numbers, scheduled = {}, ["relaxation"]
     if "rho" not in method.update.without:
-        numbers["c"] = method.c
-        if callable(method.rho):
-            labels["rho"] = name_of(method.rho)
+        numbers["c"], scheduled = method.c, ["rho", "relaxation"]
+    for name in scheduled:
+        if callable(value := getattr(method, name)):
+            labels[name] = name_of(value)
         else:
-            numbers["rho"] = method.rho
-    if isinstance(method.rho, Schedule):
-        labels["rho.steps"], numbers["rho.values"] = list(method.rho.steps), method.rho.values
+            numbers[name] = value
+        if isinstance(value, Schedule):
+            labels[f"{name}.steps"], numbers[f"{name}.values"] = list(value.steps), value.values
     if method.momentum is None:
         labels["momentum"] = method.momentum_rule
     else:
@@ -95,6 +102,14 @@ def of_system(system: System) -> dict[str, Any]:
     sizes = {"m": m, "n": n, "p": system.p, "q": system.q}
     described = {"family": family, "dtype": system.b.dtype.name, "sparse": system.A.sparse}
     return described | {letter: size and int(size) for letter, size in sizes.items()}
+
+
+def step_costs(method: Iteration, system: System) -> dict[str, Number]:
+    """The passes over A and the flops of one step; nothing if the method does not state them."""
+    if not hasattr(method, "step_cost"):
+        return {}
+    rows, flops = method.step_cost(system)
+    return {"passes": rows / system.A.shape[0], "flops": flops}
 
 
 def plain(value: Any) -> Any:
