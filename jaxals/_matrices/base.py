@@ -6,19 +6,33 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
+from jaxals._backend.in_place import clipped
 from jaxals._backend.meshes import varying
+from jaxals._backend.reductions import dots
 from jaxals._tools.pytree import Number, PyTree
 
+Term = Callable[..., jax.Array]
+
 _BAND_ENTRIES = 2**17  # a band of rows should stay in cache
+
+
+def product(R: jax.Array, x: jax.Array) -> jax.Array:
+    """R x, for a few rows R."""
+    return R @ x if len(R) > 1 else dots([(R[0], x)])[0][None]
+
+
+def added(R: jax.Array, x: jax.Array, u: jax.Array) -> jax.Array:
+    """x + R'u."""
+    return x + (u @ R.conj() if len(R) > 1 else u[0] * R[0].conj())
 
 
 class Matrix(PyTree, abc.ABC):
     """An m x n matrix that is read by rows, whether or not it is stored.
 
-    `take` turns p row numbers into `rows`, a pytree that stands for the p x n matrix R and that
-    the other methods accept.
+    A sketch holds p of its rows, the p x n matrix R.
     """
 
     sparse: ClassVar[bool] = False
@@ -48,20 +62,29 @@ class Matrix(PyTree, abc.ABC):
         """A', in the form whose rows are cheapest to read."""
 
     @abc.abstractmethod
-    def take(self, indices: jax.Array) -> Any:
-        """The rows R with the given numbers."""
+    def read(self, indices: jax.Array) -> jax.Array:
+        """The rows R with the given numbers, as an array."""
 
-    @abc.abstractmethod
+    def take(self, indices: jax.Array) -> Any:
+        """R, in the form that the other methods accept."""
+        return self.read(indices)
+
+    def array_of(self, rows: Any) -> jax.Array:
+        """R as an array, if the matrix is not sparse."""
+        return rows
+
     def dot(self, rows: Any, x: jax.Array) -> jax.Array:
         """R x."""
+        return product(self.array_of(rows), x)
 
-    @abc.abstractmethod
     def add(self, rows: Any, x: jax.Array, u: jax.Array) -> jax.Array:
         """x + R'u."""
+        return added(self.array_of(rows), x, u)
 
-    @abc.abstractmethod
     def gram(self, rows: Any) -> jax.Array:
         """R R'."""
+        R = self.array_of(rows)
+        return R @ R.conj().T
 
     @property
     def row_length(self) -> Number:
@@ -73,9 +96,9 @@ class Matrix(PyTree, abc.ABC):
         """At least the number of entries in any row."""
         return self.shape[1]
 
-    @abc.abstractmethod
     def entries(self, rows: Any, columns: jax.Array) -> jax.Array:
         """The given columns of R."""
+        return self.array_of(rows)[:, columns]
 
     @property
     @abc.abstractmethod
@@ -94,21 +117,17 @@ class Matrix(PyTree, abc.ABC):
     def diagonal(self) -> jax.Array:
         """A_ii for every row of a square matrix."""
 
-    @abc.abstractmethod
     def to_dense(self) -> jax.Array:
         """A as an array."""
+        return self.read(jnp.arange(self.shape[0]))
 
-    @abc.abstractmethod
     def to_host(self) -> Any:
         """A as a NumPy array or a SciPy sparse array."""
+        return np.asarray(self.to_dense())
 
-    @abc.abstractmethod
     def clip(self, rows: Any, x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
         """x with at least the entries that `add` changes brought within their bounds."""
-
-    def read(self, indices: jax.Array) -> jax.Array:
-        """The rows with the given numbers, as an array."""
-        return self.entries(self.take(indices), jnp.arange(self.shape[1]))
+        return clipped(x, lower, upper)
 
     def row_products(self, other: "Matrix") -> jax.Array:
         """a_i c_i' for every row, where c_i is that row of another matrix of this shape."""
@@ -123,13 +142,7 @@ class Matrix(PyTree, abc.ABC):
         """|a_i|^2, or an estimate where that is far cheaper."""
         return self.squared_row_norms()
 
-    def left_product(
-        self,
-        p: int,
-        column: Callable[..., jax.Array],
-        of_band: Callable[..., jax.Array],
-        height: int,
-    ) -> jax.Array:
+    def left_product(self, p: int, column: Term, of_band: Term, height: int) -> jax.Array:
         """S'A for a real m x p matrix S that is never formed, by whichever of two ways is cheaper.
 
         `column(j)` is a column of S. `of_band(R, rows)` is the share of `height` consecutive rows R
@@ -157,9 +170,7 @@ class Matrix(PyTree, abc.ABC):
         """How many whole rows to read at a time."""
         return max(1, min(self.shape[0], _BAND_ENTRIES // self.shape[1]))
 
-    def sum_over_bands(
-        self, term: Callable[..., jax.Array], shape: tuple[int, ...], height: int
-    ) -> jax.Array:
+    def sum_over_bands(self, term: Term, shape: tuple[int, ...], height: int) -> jax.Array:
         """The sum of term(R, rows) over bands of rows. Past the end of A, R is zero."""
         m = self.shape[0]
 

@@ -47,13 +47,6 @@ class _StackedEntries(Stacked, Entries):
         total[below.row, below.col] += self.root * below.data
         return total
 
-    def rows(self, indices: np.ndarray) -> np.ndarray:
-        m, n = self.top.shape
-        found = self.root * (indices[:, None] == m + np.arange(n)).astype(self.dtype)
-        if (above := indices < m).any():
-            found[above] = self.top.rows(indices[above])
-        return found
-
 
 def stacked(top: HostMatrix, root: float) -> Stacked:
     """[A; root I], with entries that can be read if those of A can."""

@@ -1,17 +1,13 @@
 """Conjugate gradients on many columns at once, in NumPy or under a JAX trace."""
 
 from collections.abc import Callable
-from types import ModuleType
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
-import jax
 import numpy as np
-from jax import lax
 
-from jaxals._backend.meshes import varying
+from jaxals._solve.arrays import Array, Product, namespace, repeat
 
-Vectors = TypeVar("Vectors", np.ndarray, jax.Array)
-Array = np.ndarray | jax.Array
+MARGIN = 4  # on an estimate of the error, as Rayleigh quotients exceed the least eigenvalue
 
 
 class Descent(NamedTuple):
@@ -41,31 +37,27 @@ def lengths(V: Array) -> Array:
 
 
 def _dots(U: Array, V: Array) -> Array:
-    return _namespace(U).vecdot(U, V, axis=0).real
-
-
-def _namespace(V: Array) -> ModuleType:
-    return np if isinstance(V, np.ndarray) else jax.numpy
+    return namespace(U).vecdot(U, V, axis=0).real
 
 
 def conjugate_gradients(
-    times: Callable[[Vectors], Vectors],
-    B: Vectors,
+    times: Product,
+    B: Array,
     done: Callable[[Descent], Array],
-    limit: int | jax.Array,
+    limit: Array,
     *,
-    adjoint_times: Callable[[Vectors], Vectors] | None = None,
-    precondition: Callable[[Vectors], Vectors] = lambda s: s,
+    adjoint_times: Product | None = None,
+    precondition: Product = lambda s: s,
 ) -> Descent:
     """CG from zero for a positive definite A, or with `adjoint_times` CGLS for any A.
 
     Both are from Hestenes and Stiefel (1952). A column stops when `done` says so, or when its
     direction has no positive curvature.
     """
-    xp = _namespace(B)
+    xp = namespace(B)
 
     def step(now: Descent) -> Descent:
-        q = times(now.p)  # type: ignore[arg-type]
+        q = times(now.p)
         curvature = _dots(now.p if adjoint_times is None else q, q)
         running = now.running & (curvature > 0)
         alpha = xp.where(running, now.gamma / xp.where(running, curvature, 1), 0)
@@ -86,19 +78,12 @@ def conjugate_gradients(
         )
         return after._replace(running=running & (gamma > 0) & ~done(after))
 
-    def unfinished(now: Descent) -> Array:
-        return now.running.any() & (now.steps.max() < limit)
-
     s = B if adjoint_times is None else adjoint_times(B)
     z = precondition(s)
     gamma = _dots(s, z)
     zero = xp.zeros_like(gamma)
     state = Descent(0 * z, B, s, z, gamma, zero + np.inf, zero, zero.astype(int), gamma > 0)
-    if xp is not np:
-        return lax.while_loop(unfinished, step, varying(state))
-    while unfinished(state):
-        state = step(state)
-    return state
+    return repeat(lambda now: now.running.any() & (now.steps.max() < limit), step, state)
 
 
 def progress(
@@ -108,7 +93,7 @@ def progress(
 
     These are the tests of LSQR (Paige and Saunders, 1982), for an A of norm 1 or more.
     """
-    xp = _namespace(now.x)
+    xp = namespace(now.x)
     norm = xp.maximum(now.most**0.5 if normal else now.most, 1)
     x_size, r_size = lengths(start + now.x), lengths(now.r)
     stable, error = r_size <= eps * (norm * x_size + b_size), r_size / now.least
@@ -116,4 +101,4 @@ def progress(
         s_size = lengths(now.s)
         stable = stable | (s_size <= 4 * eps * norm * r_size)
         error = xp.minimum(s_size / now.least, r_size / now.least**0.5)
-    return stable, error / xp.maximum(x_size, b_size / norm)
+    return stable, MARGIN * error / xp.maximum(x_size, b_size / norm)

@@ -2,32 +2,20 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from jaxals._matrices.host import norms
+from jaxals._solve.arrays import Array, Product, norms, positive
 
-Map = Callable[[np.ndarray], np.ndarray]
-
+GAP = 500  # a fall by this factor between two singular values makes the rank clear
 _BLOCK = 64  # columns of a Householder panel
-_GAP = 500  # a fall by this factor between two singular values makes the rank clear
+
+_substitute = functools.partial(scipy.linalg.solve_triangular, check_finite=False)
 
 
-def positive(sizes: np.ndarray) -> np.ndarray:
-    """Norms to divide by: each zero becomes the largest, or 1."""
-    return np.where(sizes > 0, sizes, sizes.max() or 1)
-
-
-def spread(sizes: np.ndarray) -> float:
-    """The ratio of the largest norm to the smallest that is not zero."""
-    sizes = positive(sizes)
-    return float(sizes.max() / sizes.min())
-
-
-def largest_gain(times: Map, adjoint_times: Map, length: int) -> float:
+def largest_gain(times: Product, adjoint_times: Product, length: int) -> float:
     """Estimates a spectral norm from below, by five products of the power method."""
     v, gain = np.random.default_rng(0).normal(size=(length, 1)), 0.0
     for product in (times, adjoint_times, times, adjoint_times, times):
@@ -39,8 +27,8 @@ def largest_gain(times: Map, adjoint_times: Map, length: int) -> float:
     return gain
 
 
-def spectral_norm(M: np.ndarray) -> float:
-    """`largest_gain` of an array."""
+def spectral_norm(M: Array) -> float:
+    """`largest_gain` of a dense or sparse array."""
     return largest_gain(M.__matmul__, functools.partial(adjoint_times, M), M.shape[1])
 
 
@@ -88,10 +76,7 @@ class NullSpace:
         """The part of V that is orthogonal to the span."""
         # Unlike those of Q, the small entries of the basis are right relative to their own size.
         for _ in range(2):
-            weights = adjoint_times(self._Q, V)
-            V = V - self._basis @ scipy.linalg.solve_triangular(
-                self._R, weights, check_finite=False
-            )
+            V = V - self._basis @ _substitute(self._R, adjoint_times(self._Q, V))
         return V
 
 
@@ -124,10 +109,7 @@ class Factor:
         n, G = self.R.shape[1], adjoint_times(self.R, Y)
         for level in np.unique(levels[(levels * self.condition > self.norm) & (levels < np.inf)]):
             damped = Householder(np.vstack([self.R, level * np.eye(n)])).R
-            same = levels == level
-            found[same] = norms(
-                scipy.linalg.solve_triangular(damped, G[:, same], "C", check_finite=False)
-            )
+            found[levels == level] = norms(_substitute(damped, G[:, levels == level], "C"))
         return found
 
 
@@ -143,9 +125,8 @@ def full_rank(R: np.ndarray, sizes: np.ndarray) -> Factor:
 def rank_revealing(R: np.ndarray, sizes: np.ndarray, cutoff: float) -> Factor:
     """The factor of any upper triangle, less the singular values below `cutoff` of the largest."""
     factor = full_rank(R, sizes)
-    if factor.condition * cutoff < 0.1:
-        return factor
-    return truncated(R, sizes, cutoff, spectrum_of(R, cutoff))
+    clear = factor.condition * cutoff < 0.1
+    return factor if clear else truncated(R, sizes, cutoff, spectrum_of(R, cutoff))
 
 
 class Spectrum(NamedTuple):
@@ -162,7 +143,7 @@ def spectrum_of(M: np.ndarray, cutoff: float) -> Spectrum:
     rank = int((values > cutoff * values[0]).sum())
     if rank == 0:
         return Spectrum(0, 1.0, 0.0)
-    doubt = values[rank] / values[0] if values[rank] > values[rank - 1] / _GAP else 0
+    doubt = values[rank] / values[0] if values[rank] > values[rank - 1] / GAP else 0
     return Spectrum(rank, float(values[0] / values[rank - 1]), float(doubt))
 
 
@@ -173,7 +154,7 @@ def truncated(R: np.ndarray, sizes: np.ndarray, cutoff: float, spectrum: Spectru
     rotation, R, order = graded_qr(R)
     back, head = np.argsort(order), R[:rank, :rank]
     given = np.hstack([np.eye(rank), R[:rank, rank:]])
-    inverse, mix = np.hsplit(scipy.linalg.solve_triangular(head, given, check_finite=False), [rank])
+    inverse, mix = np.hsplit(_substitute(head, given), [rank])
     P, null = np.vstack([inverse, np.zeros((n - rank, rank))])[back] / units, None
     if rank < n:
         # In the user's units, rounding on a tiny column would pass for a real dependence on it.

@@ -4,20 +4,21 @@ Each solver factors the tall T, which is A or A', with its columns scaled to nor
 """
 
 import abc
+import dataclasses
 
 import numpy as np
 import scipy.sparse
 
-from jaxals._matrices.host import Entries, HostMatrix, norms
+from jaxals._matrices.host import Bands, Entries, HostMatrix
 from jaxals._matrices.views import Stacked
-from jaxals._solve import factor
+from jaxals._solve import factor, scales
+from jaxals._solve.arrays import Array, Product, norms, positive, spread
 from jaxals._solve.conjugate import conjugate_gradients, lengths
 from jaxals._solve.factor import Factor, adjoint_times
 from jaxals._solve.refinement import EPS, Estimate, Iterate, Problem, Solver, Unsuited, ratio
 
 ROOM = 2**27  # the entries that a factorisation may take, unless A itself takes as many
 FLOPS = 4e10  # in a second of `HostMatrix.work`
-GRADED = 1e3  # rows whose norms differ by more than this factor are in different units
 SKETCH_NONZEROS = 4  # in each column of S
 GRAM_CONDITION = 1e7  # beyond this, rounding in A'A hides the smallest singular values
 _INNER_STEPS = 200
@@ -50,22 +51,13 @@ class Factored(Solver):
     def __init__(self, problem: Problem) -> None:
         self.problem, self.T = problem, tall_form(problem.A)
         self.tall = self.T is problem.A
+        self.uses_gradient = self.tall and isinstance(self, Preconditioned)
         self.bare = self.T.top if isinstance(self.T, Stacked) else self.T
         self.factor = self._factor()
         self.condition, null = self.factor.condition, self.factor.null
         self.rank = self.T.shape[1] - (0 if null is None else null.dimension)
-
-    def start(self, X0: np.ndarray) -> np.ndarray:
-        null = self.factor.null
-        return null.removed_from(X0) if null and self.tall and self.problem.ridged else X0
-
-    @property
-    def _small_rows_count(self) -> bool:
-        """Whether the size of a row of T is only a unit, with no bearing on the rank.
-
-        Not so where a residual can remain: its rounding in the large rows swamps the small ones.
-        """
-        return not self.tall or self.T.shape[0] == self.T.shape[1]
+        if null and self.tall and problem.ridged:
+            self.problem = dataclasses.replace(problem, X0=null.removed_from(problem.X0))
 
     @abc.abstractmethod
     def _factor(self) -> Factor:
@@ -76,7 +68,7 @@ class Factored(Solver):
         return adjoint_times(self.factor.P, at.G)
 
     def estimate(self, at: Iterate) -> Estimate:
-        found, units = self.factor, factor.positive(self.factor.sizes)[:, None]
+        found, units = self.factor, positive(self.factor.sizes)[:, None]
         if self.tall:
             Y, x_size, b_size = self._projected(at), norms(found.sizes[:, None] * at.X), norms(at.B)
             distance, change = norms(Y), norms(units * (found.P @ Y))
@@ -105,46 +97,49 @@ class Orthogonal(Factored):
     """Householder QR, with pivoting where the rank or the sizes of the rows call for it."""
 
     name = "a direct QR factorisation"
-    _times: factor.Map
-    _adjoint_times: factor.Map
+    _times: Product
+    _adjoint_times: Product
 
     def _factor(self) -> Factor:
         sizes, cutoff = self.T.column_norms, self.problem.cutoff
-        M = np.divide(self.T.to_dense(), factor.positive(sizes), order="F")
+        M = np.divide(self.T.to_dense(), positive(sizes), order="F")
         data = self.bare
-        self._even = factor.spread(norms(M[: data.shape[0]].T)) <= GRADED
+        self._even = spread(norms(M[: data.shape[0]].T)) <= scales.GRADED
         if self._even:
             Q = factor.Householder(M)
             self._times, self._adjoint_times = Q.times, Q.adjoint_times
             return factor.rank_revealing(Q.R, sizes, cutoff)
+        if (weights := scales.row_weights(data)) is not None and data is self.T:
+            # The columns' norms tell only of the largest rows.
+            even_sizes = positive(data.weighted(weights).column_norms)
+            sizes = even_sizes * (sizes / even_sizes).max()
+            M = data.to_dense() / sizes
         basis, R, order = factor.graded_qr(M)
         self._times, self._adjoint_times = basis.__matmul__, lambda B: adjoint_times(basis, B)
         found = factor.spectrum_of(R, cutoff)
-        if self._small_rows_count:
-            even = data.to_dense() / factor.positive(data.row_norms)[:, None]
-            other = factor.spectrum_of(even / factor.positive(norms(even)), cutoff)
-            found = max(found, other, key=lambda spectrum: (spectrum.rank, -spectrum.condition))
+        # The size of a row has no bearing on the rank.
+        even = M[: data.shape[0]]
+        even = even / positive(norms(even.T))[:, None]
+        other = factor.spectrum_of(even / positive(norms(even)), cutoff)
+        found = max(found, other, key=lambda spectrum: (spectrum.rank, -spectrum.condition))
+        self.fit_condition = float(abs(R[0, 0] / R[found.rank - 1, found.rank - 1])) * self.tall
         return factor.truncated(R[:, np.argsort(order)], sizes, cutoff, found)
 
     def _projected(self, at: Iterate) -> np.ndarray:
         Y, rotation = self._adjoint_times(at.R), self.factor.rotation
         return Y if rotation is None else adjoint_times(rotation, Y)
 
-    def correct(
-        self, at: Iterate, estimate: Estimate, target: np.ndarray, fall: np.ndarray, limit: int
-    ) -> tuple[np.ndarray, int]:
-        Y, rotation = estimate.work, self.factor.rotation
-        if self.tall:
-            return self._polished(at, self.factor.P @ Y), 1
-        return self._times(Y if rotation is None else rotation @ Y), 1
-
-    def _polished(self, at: Iterate, change: np.ndarray) -> np.ndarray:
-        """On a tiny problem, a residual in extended precision gains the last digits cheaply."""
-        if not self._even or self.factor.null or at.R.size * len(at.X) > _POLISHED_ENTRIES:
-            return change
-        A, P = self.T.to_dense().astype(np.result_type(at.X, np.longdouble)), self.factor.P
-        G = adjoint_times(A, at.B - A @ (at.X + change)).astype(P.dtype)
-        return change + P @ adjoint_times(P, G)
+    def correct(self, at: Iterate, estimate: Estimate, limit: int) -> tuple[np.ndarray, Array]:
+        Y, rotation, P = estimate.work, self.factor.rotation, self.factor.P
+        if not self.tall:
+            return self._times(Y if rotation is None else rotation @ Y), 1
+        change = P @ Y
+        if self._even and not self.factor.null and at.R.size * len(P) <= _POLISHED_ENTRIES:
+            # On a tiny problem, a residual in extended precision gains the last digits cheaply.
+            A = self.T.to_dense().astype(np.result_type(P, np.longdouble))
+            G = adjoint_times(A, at.B - A @ (at.X + change)).astype(P.dtype)
+            change += P @ adjoint_times(P, G)
+        return change, 1
 
 
 class Preconditioned(Factored):
@@ -155,15 +150,12 @@ class Preconditioned(Factored):
 
     T: Entries
 
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        self.uses_gradient = self.tall
-
-    def correct(
-        self, at: Iterate, estimate: Estimate, target: np.ndarray, fall: np.ndarray, limit: int
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def correct(self, at: Iterate, estimate: Estimate, limit: int) -> tuple[np.ndarray, Array]:
         P, length = self.factor.P, norms(estimate.work)
         unit = np.where(length > 0, length, 1)
+        tolerance = self.problem.tolerance
+        value = norms(at.G if tolerance.least_squares else at.R)
+        fall = np.minimum(ratio(at.target, value), tolerance.accuracy(np) / estimate.error) / 3
         # One round can gain no more than the rounding in a product with P allows.
         fall = np.maximum(fall, min(EPS * self.condition, 1e-2))
         fall = np.maximum(fall, np.minimum(EPS * estimate.size / unit / 2, 0.3))
@@ -183,10 +175,10 @@ class Normal(Preconditioned):
     name = "CG preconditioned by a Cholesky factor of the Gram matrix"
 
     def _factor(self) -> Factor:
-        m, n = self.T.shape
-        if self.T.dense and m > 16 * n > 1600:
+        A, (m, n) = self.bare, self.bare.shape
+        if isinstance(A, Bands) and m > 16 * n > 1600:
             # Factoring a sample of rows first is cheap, and raises if A is too ill-conditioned.
-            rows = self.T.rows(np.sort(self.problem.generator.choice(m, 2 * n, replace=False)))
+            rows = A.rows(np.sort(self.problem.generator.choice(m, 2 * n, replace=False)))
             self._of_gram(rows.conj().T @ rows)
         return self._of_gram(self.T.gram())
 
@@ -196,10 +188,7 @@ class Normal(Preconditioned):
             raise Unsuited
         gram /= sizes
         gram /= sizes[:, None]
-        try:
-            found = factor.full_rank(np.linalg.cholesky(gram).T.conj(), sizes)
-        except np.linalg.LinAlgError:
-            raise Unsuited from None
+        found = factor.full_rank(np.linalg.cholesky(gram).T.conj(), sizes)
         if not found.condition < min(GRAM_CONDITION, 0.1 / self.problem.cutoff):
             raise Unsuited
         return found
@@ -215,10 +204,8 @@ class Sketched(Preconditioned):
 
     def _factor(self) -> Factor:
         (m, n), generator = self.T.shape, self.problem.generator
-        height, starts = (
-            sketch_rows(m, n, self.T.work) // SKETCH_NONZEROS,
-            np.arange(m + 1, dtype=np.int32 if m < 2**31 - 1 else int),
-        )
+        height = sketch_rows(m, n, self.T.work) // SKETCH_NONZEROS
+        starts = np.arange(m + 1, dtype=np.int32 if m < 2**31 - 1 else int)
         blocks = []
         for _ in range(SKETCH_NONZEROS):
             signs = generator.choice([-1.0, 1.0], m) / SKETCH_NONZEROS**0.5
@@ -228,17 +215,11 @@ class Sketched(Preconditioned):
         if not np.isfinite(norms(sketch)).all():
             _ = self.T.column_norms  # raises if A itself is not finite
             raise Unsuited
-        found = factor_of_sketch(sketch, self.problem.cutoff)
+        sizes = norms(sketch)
+        sketch /= positive(sizes)
+        found = factor.rank_revealing(factor.Householder(sketch).R, sizes, self.problem.cutoff)
         # A sketch adds small rows to large ones, and rounding then loses them. QR does not.
         doubtful = found.null is not None or found.condition > GRAM_CONDITION**2
-        replaceable = doubtful and self._small_rows_count and fits(self.T)
-        if replaceable and factor.spread(self.bare.row_norms) > GRADED**2:
+        if doubtful and fits(self.T) and spread(self.bare.row_norms) > scales.GRADED**2:
             raise Unsuited
         return found
-
-
-def factor_of_sketch(sketch: np.ndarray, cutoff: float) -> Factor:
-    """The factor of T, from ST, which is overwritten."""
-    sizes = norms(sketch)
-    sketch /= factor.positive(sizes)
-    return factor.rank_revealing(factor.Householder(sketch).R, sizes, cutoff)

@@ -8,6 +8,7 @@ from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose
 
 import jaxals
+from jaxals._solve import traced
 
 T = jnp.array([[1.0, 0], [0, 1], [1, 1]])
 
@@ -75,14 +76,18 @@ def test_a_derivative_that_would_be_wrong_is_refused():
 DEPENDENT = np.array([[1.0, 1, 0], [1, 1, 0], [1, 0, 1], [1, 0, 1]])
 
 
-@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 @pytest.mark.parametrize("A", [DEPENDENT, DEPENDENT.T], ids=["tall", "wide"])
-def test_a_small_ridge_on_dependent_columns(A, mode):
+def test_a_small_ridge_on_dependent_columns(A):
     b, (U, s, Vt) = np.array([1.0, 2, 4, 6])[: len(A)], np.linalg.svd(A)
-    slope = jax.jit(mode(lambda ridge: jaxals.lstsq(A, b, ridge).x))
+
+    @jax.jit
+    def forward_and_reverse(ridge):
+        _, slope = jax.linearize(lambda ridge: jaxals.lstsq(A, b, ridge).x, ridge)
+        return slope(1.0), jax.vmap(jax.linear_transpose(slope, 1.0))(jnp.eye(len(Vt)))[0]
+
     for ridge in (0.0, 1e-8, 1e-3):
         expected = -Vt[:2].T @ (s[:2] / (s[:2] ** 2 + ridge) ** 2 * (b @ U[:, :2]))
-        assert_allclose(slope(ridge), expected, atol=1e-6)
+        assert_allclose(forward_and_reverse(ridge), [expected, expected], atol=1e-6)
 
 
 def test_a_derivative_that_cannot_be_trusted_warns():
@@ -91,6 +96,20 @@ def test_a_derivative_that_cannot_be_trusted_warns():
         jax.grad(lambda ridge: jaxals.lstsq(DEPENDENT, b, ridge).x[0])(1e-15)
     with pytest.warns(RuntimeWarning, match="did not converge"):
         jax.grad(lambda b: jaxals.solve(DEPENDENT, b).x[0])(b)
+
+
+@pytest.mark.parametrize("shape", [(6, 4), (4, 6)], ids=["tall", "wide"])
+def test_a_matrix_too_large_to_invert_in_jax(monkeypatch, shape):
+    monkeypatch.setattr(traced, "_SMALL", 0)
+    A, b = normal(6, shape, shape[:1])
+
+    def slopes(solve):
+        return jax.jit(jax.grad(lambda *a: jnp.sum(solve(*a) ** 3), (0, 1, 2)))(A, b, 0.3)
+
+    closed = slopes(
+        lambda A, b, ridge: jnp.linalg.solve(A.T @ A + ridge * jnp.eye(shape[1]), b @ A)
+    )
+    same(slopes(lambda *a: jaxals.lstsq(*a).x), closed)
 
 
 def test_a_badly_scaled_column():

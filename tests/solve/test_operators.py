@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import jaxals
+from jaxals._matrices import base
+from jaxals._solve import inputs
 
 N = 2100  # too large to be written out under a trace
 
@@ -66,6 +68,16 @@ def test_a_large_ridge_problem_under_jit_and_vmap(wide):
     assert_allclose(x, (copy(b) if wide else fold(b)) / (5 + ridges[:, None]), atol=1e-13)
 
 
+def test_a_row_function_too_large_to_write_out_is_read_in_bands(monkeypatch):
+    monkeypatch.setattr(inputs, "ROOM", 0)
+    monkeypatch.setattr(base, "_BAND_ENTRIES", 9)  # three rows, so the last band is short
+    generator = np.random.default_rng(0)
+    A, b = generator.normal(size=(7, 3)), generator.normal(size=(7, 2))
+    solution = jax.jit(lambda A, b: jaxals.lstsq(lambda i: A[i], b))(A, b)
+    assert solution.converged.all() and solution.picked == "CGLS"
+    assert_allclose(solution.x, np.linalg.lstsq(A, b)[0], rtol=1e-12)
+
+
 def test_an_operator_under_a_jit_that_traces_no_argument():
     solve = jax.jit(lambda: jaxals.solve(jaxals.operator(jnp.cumsum, (3, 3)), np.ones(3)).x)
     assert_allclose(solve(), [1, 0, 0], atol=1e-15)
@@ -78,6 +90,14 @@ def test_a_small_operator_is_differentiated_in_what_it_closes_over():
         ]
 
     assert_allclose(jax.grad(first)(2.0), -1)
+
+
+def test_a_small_operator_under_jit_needs_no_transpose():
+    def times_four(v):
+        return jax.lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, 2 * c[1]), (0, v))[1]
+
+    A = jaxals.operator(times_four, (3, 3))
+    assert_allclose(jax.jit(lambda b: jaxals.solve(A, b).x)(A @ np.ones(3)), 1)
 
 
 def test_a_scipy_operator_under_jit():

@@ -10,12 +10,15 @@ import scipy.sparse
 
 from jaxals._matrices.host.numerics import norms
 
+Product = Callable[[Any], Any]
+
 BAND_ENTRIES = 2**20  # enough rows to outweigh the overhead of one call or copy
+EPS = float(np.finfo(float).eps)
 _PROBES = 8
 
 
 class NotFiniteError(ValueError):
-    """A holds NaN or infinity."""
+    """The data hold NaN or infinity."""
 
 
 class HostMatrix(abc.ABC):
@@ -23,6 +26,7 @@ class HostMatrix(abc.ABC):
 
     Attributes:
         work: About the seconds that one product takes. Only ratios of these matter.
+        eps: The precision of a product.
         dense: Whether a product reads all m n entries.
         resident: Whether all m n entries are in memory, and not on disk or yet to be computed.
     """
@@ -30,6 +34,7 @@ class HostMatrix(abc.ABC):
     shape: tuple[int, int]
     dtype: np.dtype
     work: float
+    eps = EPS
     dense = False
     resident = False
 
@@ -57,18 +62,17 @@ class HostMatrix(abc.ABC):
     def weighted(self, weights: np.ndarray) -> "HostMatrix":
         """A with each row multiplied by its weight."""
         column = weights[:, None]
-        return Products(
-            lambda X: column * self.times(X),
-            lambda Y: self.adjoint_times(column * Y),
-            self.shape,
-            self.dtype,
-        )
+        times, back = (lambda X: column * self.times(X)), (lambda Y: self.adjoint_times(column * Y))
+        return Products(times, back, self.shape, self.dtype)
 
     def to_dense(self) -> np.ndarray:
         """A as an array, which must not be written to."""
         m, n = self.shape
-        if m < n:
-            return self.adjoint().to_dense().conj().T
+        return self.by_columns() if m >= n else self.adjoint().to_dense().conj().T
+
+    def by_columns(self) -> np.ndarray:
+        """A as an array, from a product for each column."""
+        m, n = self.shape
         width = max(1, BAND_ENTRIES // m)
         units = (np.eye(n, min(width, n - j), -j, self.dtype) for j in range(0, n, width))
         return np.hstack([self.times(X) for X in units])
@@ -76,12 +80,12 @@ class HostMatrix(abc.ABC):
     @functools.cached_property
     def column_norms(self) -> np.ndarray:
         """The norm of each column. Raises `NotFiniteError` if A holds NaN or infinity."""
-        return _finite(self._column_norms())
+        return finite("A", self._column_norms())
 
     @functools.cached_property
     def row_norms(self) -> np.ndarray:
         """The norm of each row. Raises `NotFiniteError` if A holds NaN or infinity."""
-        return _finite(self._row_norms())
+        return finite("A", self._row_norms())
 
     def _column_norms(self) -> np.ndarray:
         return self._probed(self.adjoint_times, self.shape[0])
@@ -89,16 +93,17 @@ class HostMatrix(abc.ABC):
     def _row_norms(self) -> np.ndarray:
         return self._probed(self.times, self.shape[1])
 
-    def _probed(self, product: Callable[[np.ndarray], np.ndarray], length: int) -> np.ndarray:
+    def _probed(self, product: Product, length: int) -> np.ndarray:
         """Estimates norms from products with a few Gaussian vectors."""
         probes = np.random.default_rng(0).normal(size=(length, _PROBES)).astype(self.dtype)
         return norms(product(probes).T) / _PROBES**0.5
 
 
-def _finite(values: np.ndarray) -> np.ndarray:
+def finite(name: str, values: np.ndarray) -> np.ndarray:
+    """The values, unless they hold NaN or infinity."""
     if not np.isfinite(values).all():
         cause = "NaN" if np.isnan(values).any() else "infinity"
-        raise NotFiniteError(f"A must be finite, but it holds {cause}")
+        raise NotFiniteError(f"{name} must be finite, but it holds {cause}")
     return values
 
 
@@ -107,12 +112,13 @@ class Products(HostMatrix):
 
     def __init__(
         self,
-        times: Callable[[np.ndarray], Any],
-        adjoint_times: Callable[[np.ndarray], Any],
+        times: Product,
+        back: Product,
         shape: tuple[int, int],
         dtype: np.dtype,
+        eps: float = EPS,
     ) -> None:
-        self._times, self._adjoint_times = times, adjoint_times
+        self._times, self._adjoint_times, self.eps = times, back, eps
         self.shape, self.dtype, self.work = shape, dtype, 1e-8 * sum(shape)
 
     def times(self, X: np.ndarray) -> np.ndarray:
@@ -150,13 +156,3 @@ class Entries(HostMatrix):
 
         Each block is a count sketch: it has one nonzero entry in each column.
         """
-
-    @abc.abstractmethod
-    def rows(self, indices: np.ndarray) -> np.ndarray:
-        """The rows with the given numbers, as an array."""
-
-    def diagonal(self) -> np.ndarray:
-        """The real part of each A_ii."""
-        n = self.shape[1]
-        pieces = np.array_split(np.arange(n), -(-n * n // BAND_ENTRIES))
-        return np.concatenate([self.rows(i)[np.arange(len(i)), i].real for i in pieces if len(i)])

@@ -39,16 +39,14 @@ class Compressed(Entries):
     def to_dense(self) -> np.ndarray:
         return self.matrix.toarray()
 
-    def rows(self, indices: np.ndarray) -> np.ndarray:
-        return self.matrix[indices].toarray()
-
     def diagonal(self) -> np.ndarray:
+        """The real part of each A_ii."""
         return self.matrix.diagonal().real
 
     def gram(self) -> np.ndarray:
         # A sparse product costs about a hundred times more for each term than a dense one.
         if self.matrix.nnz > 0.1 * self.shape[0] * self.shape[1]:
-            return Bands(self.rows, self.shape, self.dtype).gram()
+            return Bands(lambda i: self.matrix[i].toarray(), self.shape, self.dtype).gram()
         # SciPy's sparse product reads rows in no order, so it is given bands that fit in cache.
         (m, n), A = self.shape, self.matrix
         height = -(-m // (1 + A.nnz // max(BAND_ENTRIES // 2, n * n // 2)))
@@ -64,10 +62,8 @@ class Compressed(Entries):
 
     def sketch(self, blocks: list[scipy.sparse.csc_array]) -> np.ndarray:
         height, n, A = blocks[0].shape[0], self.shape[1], self.matrix
-        total, counts = (
-            np.zeros((len(blocks) * height, n), self.dtype, order="F"),
-            np.diff(A.indptr),
-        )
+        total = np.zeros((len(blocks) * height, n), self.dtype, order="F")
+        counts = np.diff(A.indptr)
 
         # A block has one entry in each column, so it only moves rows and changes their signs.
         def add(j: int) -> None:
@@ -78,6 +74,12 @@ class Compressed(Entries):
         in_threads(add, len(blocks))
         return total
 
+    @functools.cached_property
+    def sparse_gram(self) -> "Compressed | None":
+        """A'A, if the rows are so short that it has at most a few times the entries of A."""
+        A, short = self.matrix, (np.diff(self.matrix.indptr) ** 2.0).sum() <= 5 * self.matrix.nnz
+        return Compressed(self._transpose.conj(copy=False) @ A, self.dtype) if short else None
+
     def seems_positive(self) -> bool:
         """Whether A is Hermitian with a positive diagonal."""
         if self.shape[0] != self.shape[1] or not (self.diagonal() > 0).all():
@@ -85,16 +87,20 @@ class Compressed(Entries):
         gap = abs((self.matrix - self._transpose.conj(copy=False)).data)
         return bool(gap.max(initial=0) <= 1e-14 * self.diagonal().min())
 
-    def profile(self) -> np.ndarray:
-        """For each row of a square A, the entries from its first nonzero to the diagonal.
+    def elimination_cost(self) -> tuple[float, float]:
+        """Cautious estimates of the entries in SuperLU's factors of a square A, and of its flops.
 
-        Rows and columns are in reverse Cuthill-McKee order. Elimination in that order fills only
-        these entries, so they serve as a cautious estimate of the size of SuperLU's factors.
+        Elimination in reverse Cuthill-McKee order fills each row only from its first nonzero to
+        the diagonal. That is far too cautious for a tree. A graph with c independent cycles
+        shrinks, with next to no fill, to one of under 2c nodes.
         """
         pattern = abs(self.matrix) + abs(self._transpose) + scipy.sparse.eye_array(self.shape[0])
         order = scipy.sparse.csgraph.reverse_cuthill_mckee(pattern, symmetric_mode=True)
         places = np.argsort(order)
-        return 1.0 + places - np.minimum.reduceat(places[pattern.indices], pattern.indptr[:-1])
+        widths = 1.0 + places - np.minimum.reduceat(places[pattern.indices], pattern.indptr[:-1])
+        parts = scipy.sparse.csgraph.connected_components(pattern, connection="strong")[0]
+        core = pattern.nnz - 3.0 * self.shape[0] + 2 * parts
+        return min(widths.sum(), pattern.nnz + core**2), min(2 * widths @ widths, core**3)
 
     def _column_norms(self) -> np.ndarray:
         return self._grouped_norms(self.matrix.indices, self.shape[1])
