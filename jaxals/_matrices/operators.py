@@ -37,6 +37,10 @@ class LinearFunction(PyTree):
     def __matmul__(self, X: jax.Array) -> jax.Array:
         return _applied(self, X.dtype) @ X
 
+    def adjoint_times(self, Y: jax.Array) -> jax.Array:
+        """A'Y."""
+        return _applied(self, Y.dtype).adjoint_times(Y)
+
 
 def operator(
     function: Function, shape: tuple[int, int], dtype: DTypeLike | None = None
