@@ -133,7 +133,7 @@ def sweep(
         if checkpoint is not None:
             raise ValueError("checkpoint cannot be used under jit, vmap or grad; call sweep itself")
         return _at_once(job, points, whole, keep, result)
-    line = devices.line(mesh, job, job.key, seeds)
+    line = devices.as_one_axis(mesh, job, job.key, seeds)
     plan = Plan.of(job, footprint, whole, line, options.memory)
     gathered, marks, store = PartialResults.empty(whole, job.every, footprint, keep), None, None
     if checkpoint is not None or devices.spans_processes(line):

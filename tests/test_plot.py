@@ -139,6 +139,19 @@ def test_a_diverging_point_is_marked_and_leaves_the_rest_in_view(result, ax, las
     assert image.norm.vmax < 1
 
 
+def test_divergence_is_judged_over_the_whole_figure(result, ax):
+    tame = result.select(rho=1.0, c=1)
+    growing, exact = (
+        tame.replace(values=np.tile(v, (SEEDS, 1)))
+        for v in (10.0 ** (3 * STEPS), [0, -3, -9, -np.inf, -np.inf])
+    )
+    plot.convergence({"tame": tame, "growing": growing}, ax=ax)
+    plot.convergence({"overflowing": growing.replace(values=growing.values**2)}, ax=ax)
+    assert texts(ax) == ["tame", "growing (diverged)", "overflowing (diverged)"]
+    assert ax.get_ylim()[1] < 100
+    assert texts(plot.convergence({"exact": exact}, ax=Figure().subplots())) == ["exact"]
+
+
 @pytest.mark.parametrize(
     ("records", "scale"),
     [([10, 1, 0, -100, -328], "linear"), ([1, 1e-5, 1e-10, -1e-15, -1e-15], "symlog")],

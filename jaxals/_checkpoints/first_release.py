@@ -20,7 +20,7 @@ from jaxals._executor.kernel import Job, Points
 from jaxals._executor.partial_results import PartialResults
 from jaxals._executor.tasks import Extent
 from jaxals._tools.pytree import Tree, children
-from jaxals._tools.user_code import is_present
+from jaxals._tools.user_code import has_user_code
 from jaxals.sketches import System
 from jaxals.sketches._general import Formed
 from jaxals.sketches._rows import Rows
@@ -65,7 +65,7 @@ class Older(NamedTuple):
         last, whole, every, loop = saved.last, saved.whole, saved.every, self.job.loop
         assert last is not None
         suspects = ["data"] * self._data_differ(header)
-        suspects += [METHOD] * is_present((loop.method, loop.system))
+        suspects += [METHOD] * has_user_code((loop.method, loop.system))
         # `jax_threefry_partitionable` changes fresh sketches. A record would show that by itself.
         suspects += ["random draws"] * (loop.system.q is None and self.job.record is None)
         # A wrong record shows at once; other code, or other data, may show at any step.
@@ -117,7 +117,7 @@ def _leaves(node: Tree, outermost: bool = False) -> list[Any]:
     if not isinstance(node, System):
         return jax.tree.leaves(node)
     dropped = {"sketch_tables"} if outermost else set()
-    dropped |= {"S"} if isinstance(node, Formed) else set() if is_present(node) else {"cov"}
+    dropped |= {"S"} if isinstance(node, Formed) else set() if has_user_code(node) else {"cov"}
     leaves = [a for name, v in children(node).items() if name not in dropped for a in _leaves(v)]
     if isinstance(node, Rows):
         leaves[-1] = jnp.where(node.nonzero_rows, node.b, 0)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxals._backend.in_place import at
 from jaxals._run import Iteration, has_own_step
 from jaxals._tools.pytree import Tree, is_built_in
-from jaxals._tools.user_code import is_present, listing
+from jaxals._tools.user_code import has_user_code, listing
 from jaxals.methods import Sketch, _rho
 from jaxals.methods._kept import paired
 from jaxals.methods._method import Method
@@ -25,7 +25,9 @@ from jaxals.sketches import System
 
 def of_record(record: Tree, system: System, state: State) -> list[Any]:
     """The program of a record, unless it is built in."""
-    return listing(lambda f, *given: f(*given), record, system, state) if is_present(record) else []
+    return (
+        listing(lambda f, *given: f(*given), record, system, state) if has_user_code(record) else []
+    )
 
 
 def of_step(method: Iteration, system: System, state: State) -> Iterator[Any]:
@@ -35,21 +37,21 @@ def of_step(method: Iteration, system: System, state: State) -> Iterator[Any]:
     if not isinstance(method, Method) or has_own_step(method):
         yield from listing(lambda m, *given: m.step(*given)[0], method, system, state)
         return
-    if not is_present((method, system)):
+    if not has_user_code((method, system)):
         return
     tick, sampler = Tick(state.key, state.count, state.laps, state.rho), method.sampler
     drawn = jax.eval_shape(lambda sampler, *given: sampler.draw(*given), sampler, system, tick)
     index = drawn if system.q is None else jax.ShapeDtypeStruct((), jnp.int32)
-    for schedule in filter(is_present, (method.rho, method.relaxation)):
+    for schedule in filter(has_user_code, (method.rho, method.relaxation)):
         yield from listing(_rho.called, schedule, state.count, system, sampler)
-    if is_present(sampler):
+    if has_user_code(sampler):
         yield from listing(_sampling, sampler, system, tick, recalled(state.memory))
     if has_memory(sampler):
         yield from listing(_remembering, sampler, system, recalled(state.memory), index)
-    if is_present(system):
+    if has_user_code(system):
         yield from listing(_sketching, system, index, state)
         yield from [] if system.symmetric else ["unsymmetric"]
-    if is_present(method.update):
+    if has_user_code(method.update):
         relaxation = state.rho if callable(method.relaxation) else method.relaxation
         yield from listing(_updating, method.update, system, index, state, relaxation)
 
@@ -108,7 +110,8 @@ class _Sketch(Sketch):
         found = at(table, self.index)
         if not jnp.issubdtype(table.dtype, jnp.inexact):
             return found
-        return found / jnp.where(self.index < 0, 2, 1).astype(table.dtype)  # as checkpoints have it
+        # This divides by 1. Released checkpoints hold a digest of these very operations.
+        return found / jnp.where(self.index < 0, 2, 1).astype(table.dtype)
 
     def with_d(self, d: Tree) -> "_Sketch":
         return self.replace(d=_stand_in(23, (), self.d.dtype, d))

@@ -14,7 +14,7 @@ from jaxals._backend.versions import can_divide_keys
 from jaxals._tools.pytree import Tree, is_key
 
 
-def line(mesh: Mesh | None, data: Tree, key: jax.Array, seeds: int) -> Mesh | None:
+def as_one_axis(mesh: Mesh | None, data: Tree, key: jax.Array, seeds: int) -> Mesh | None:
     """The devices as one axis, or None if the runs should go where their data already are."""
     if mesh is not None:
         return Mesh(np.ravel(mesh.devices), ("seeds",))

@@ -15,7 +15,7 @@ from jaxals._run.short_rows import ShortRows
 from jaxals._run.side_by_side import SideBySide
 from jaxals._run.tracked import Tracked
 from jaxals._tools.pytree import PyTree, Tree, static
-from jaxals._tools.user_code import fingerprint, is_present
+from jaxals._tools.user_code import fingerprint, has_user_code
 from jaxals.methods._method import Method
 from jaxals.methods._parameters import find
 from jaxals.sketches import System
@@ -121,7 +121,7 @@ def code_of(
         method: Iteration, system: System, record: Record | None, state: Tree, start: Tree
     ) -> Tree:
         state = started(method, system, jax.random.key(0), **start) if state is None else state
-        seen = record(system, state) if record is not None and is_present(record) else None
-        return method.step(system, state) if is_present((method, system)) else None, seen
+        seen = record(system, state) if record is not None and has_user_code(record) else None
+        return method.step(system, state) if has_user_code((method, system)) else None, seen
 
     return fingerprint(step, method, system, record, state, start)

@@ -85,7 +85,7 @@ def study(
         raise TypeError("study cannot run under jit, vmap or grad; use sweep or run there")
     experiment = Experiment(setup, checked_axes(grid), options, x0, z0, shortcuts)
     outcomes = Outcomes(math.prod(experiment.shape), options.steps, options.every)
-    line = devices.line(mesh, (), options.key, outcomes.count)
+    line = devices.as_one_axis(mesh, (), options.key, outcomes.count)
     described = {name: getattr(options, name) for name in ("steps", "seeds", "every")}
     described |= {"setup": name_of(setup), "grid": list(experiment.axes)}
     described |= {"key": settings.plain(key), "key.generator": str(jax.random.key_impl(key))}

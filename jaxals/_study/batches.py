@@ -27,7 +27,7 @@ _LARGE = 2**18  # the bytes from which an array is worth a batch of its own, to 
 
 
 class Kind(NamedTuple):
-    """What the runs of one structure have in common: also the plans that have been compiled."""
+    """The shapes, the digest of the first draws and the compiled plans of one structure of run."""
 
     footprint: Footprint
     draws: str
@@ -112,7 +112,7 @@ class Batcher:
         (run, job), options = runs[0], self.experiment.options
         footprint, _, plans = self.kind_of[run.number]
         sets, varying = _sharing([job for _, job in runs])
-        mesh = devices.line(options.mesh, job, options.key, len(runs))
+        mesh = devices.as_one_axis(options.mesh, job, options.key, len(runs))
         plan = next((plan for plan in plans if plan.mesh == mesh and varying <= plan.varying), None)
         if plan is None:
             whole = Extent(1, max(map(len, sets)), options.steps)

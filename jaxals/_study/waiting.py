@@ -11,7 +11,7 @@ from jaxals._run import Record
 from jaxals._study.padding import Padding
 from jaxals._study.runs import Parts, identity_of, structure
 from jaxals._tools.pytree import Tree, nbytes
-from jaxals._tools.user_code import Frozen, frozen, is_present
+from jaxals._tools.user_code import Frozen, frozen, has_user_code
 from jaxals.sketches import System
 
 
@@ -24,7 +24,9 @@ class Run(NamedTuple):
 
 
 class Waiting:
-    """A later call of `setup` may overwrite what a run reads, so it is copied or traced at once.
+    """The runs that are set up and not yet performed.
+
+    A later call of `setup` may overwrite what a run reads, so that is copied or traced at once.
 
     Attributes:
         runs: Each run, with its record as `setup` returned it.
@@ -33,12 +35,12 @@ class Waiting:
 
     def __init__(self, key: jax.Array) -> None:
         self._key, self._padding = key, Padding()
-        self._code: dict[Hashable, Hashable] = {}  # a user's code in each structure, as first seen
         self._clear()
 
     def _clear(self) -> None:
         self.runs: list[tuple[Run, Record | None]] = []
         self.held = 0
+        self._code: dict[tuple[Hashable, Hashable], Parts] = {}  # by structure and fingerprint
         self._counted: set[int] = set()
         self._copies: dict[Hashable, np.ndarray] = {}
         self._systems: dict[Hashable, System] = {}  # one object for all that hold the same arrays
@@ -46,8 +48,8 @@ class Waiting:
     def add(self, run: Run) -> None:
         """Takes in a run that `setup` has just returned."""
         parts = self._with_frozen(run.parts, run.parts.record)
-        if is_present(parts[:2]) and structure(parts[:2]) not in self._code:
-            self._code[structure(parts[:2])] = parts.code()
+        if has_user_code(parts[:2]):
+            self._code[structure(parts[:2]), parts.code()] = parts
         if any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(parts)):
             parts = jax.tree.map(self._copied, parts)
         leaves, shape = jax.tree.flatten(parts.system)
@@ -59,8 +61,8 @@ class Waiting:
 
     def take(self) -> dict[Hashable, list[Run]]:
         """Hands over the runs by structure, with their sparse matrices padded."""
-        with_code = {structure(r.parts[:2]): r.parts for r, _ in self.runs} if self._code else {}
-        if any(with_code[k].code() != self._code[k] for k in with_code if k in self._code):
+        # Code that differs each time it is traced, as by NumPy's random numbers, cannot be checked.
+        if any(then != parts.code() == parts.code() for (_, then), parts in self._code.items()):
             raise ValueError(
                 "a function in the method or the system reads a variable that setup has since "
                 "changed; make it a field, or bind it with jax.tree_util.Partial"
@@ -75,7 +77,7 @@ class Waiting:
         return groups
 
     def _with_frozen(self, parts: Parts, record: Record | None) -> Parts:
-        if record is None or not is_present(record):
+        if record is None or not has_user_code(record):
             return parts
         return parts._replace(record=frozen(record, parts.system, parts.state_shapes(self._key)))
 

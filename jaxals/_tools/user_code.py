@@ -16,7 +16,7 @@ from jaxals._tools.pytree import PyTree, Tree, is_built_in, static
 Result = TypeVar("Result")
 
 
-def is_present(node: Tree) -> bool:
+def has_user_code(node: Tree) -> bool:
     """Tells whether a pytree holds a function, or a class, that the package does not define."""
     return _has_foreign_node(jax.tree.structure(node))
 
@@ -34,7 +34,7 @@ def fingerprint(function: Callable[..., Tree], *arguments: Tree) -> Hashable:
     `jit` knows a function by its identity, and so keeps the globals and closures that it first saw.
     With this as a static argument, it compiles again when one of them has changed.
     """
-    if not is_present(arguments) or jax.config.values["jax_disable_jit"]:
+    if not has_user_code(arguments) or jax.config.values["jax_disable_jit"]:
         return None
     now = _frozen(function, *arguments)
     return object() if is_traced(now.constants) else now.fingerprint()

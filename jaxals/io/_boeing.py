@@ -5,6 +5,8 @@ right-hand sides follow the matrix, their type and number. Rutherford-Boeing kee
 in files of their own, whose header has no counts of lines.
 """
 
+import contextlib
+import itertools
 import re
 from dataclasses import dataclass
 
@@ -12,7 +14,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxals.io._fortran import Format, parse_format, read_numbers
-from jaxals.io._source import Matrix, Source, quoted
+from jaxals.io._source import FileError, Matrix, Source, quoted
 from jaxals.io._text import natural
 from jaxals.io._triangles import mirrored, stored_twice
 
@@ -75,7 +77,12 @@ class _File:
     line: int
 
     def __post_init__(self) -> None:
-        self.rest = enumerate(self.lines[self.line :], self.line + 1)
+        rest = list(enumerate(self.lines[self.line :], self.line + 1))
+        filled = [(line, text) for line, text in rest if text.strip()]
+        # A blank line holds zeros only if the header's count of lines needs it.
+        total = "".join(self.lines[max(0, self.line - 3)].split()[:1])
+        wanted = int(total) + bool(_RHS.match(self.peek().lower())) if total.isdecimal() else 0
+        self.rest = iter(filled if len(filled) >= wanted else rest)
 
     def peek(self) -> str:
         return "".join(self.lines[self.line : self.line + 1])
@@ -170,9 +177,12 @@ def _right_hand_sides(
         return None
     source.note("read b from the right-hand side in the file")
     if storage == "f" and count > 1 and kinds > 1:
-        source.note("skipped the guesses or solutions")
-        vectors = file.dense(m, count * kinds, field, -1, short_lines=True)
-        return _without_extras(source, A, vectors, count, "x" in extras)
+        file.rest, again = itertools.tee(file.rest)
+        with contextlib.suppress(FileError):  # if they are missing or short, every b comes first
+            vectors = file.dense(m, count * kinds, field, -1, short_lines=True)
+            source.note("skipped the guesses or solutions")
+            return _without_extras(source, A, vectors, count, "x" in extras)
+        file.rest = again
     if storage == "f":
         return file.dense(m, count, field, -1)
     source.reserve_matrix((m, count), entries if variables is None else None, field == "c", line)

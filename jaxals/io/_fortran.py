@@ -117,7 +117,12 @@ def _cells(text: str, fields: list[Field], short_lines: bool) -> list[str] | Non
         cells = _TOUCHING.sub(r"\1 ", text).split()
     fit = len(cells) == len(fields) and max(map(len, cells)) <= width
     if not fit or text[end:].strip():
-        columns = [text[field.start : field.stop].strip() for field in fields]
+        # A number that is too wide for its field reaches back into the gap before it.
+        starts = zip([0, *(field.stop for field in fields)], fields, strict=False)
+        columns = [
+            (re.sub(r"[^-+.\d]", " ", text[gap:start]) + text[start:stop]).strip()
+            for gap, (start, stop, *_) in starts
+        ]
         # Beside a blank field, a word past the last column is the number of the card.
         cells = cells if fit and all(columns) else columns
     while short_lines and cells and not cells[-1]:

@@ -15,7 +15,7 @@ from jaxals._backend.tracing import is_traced, is_transforming
 from jaxals._tools import checks
 from jaxals._tools.entry import entry
 from jaxals._tools.pytree import Work, name_of
-from jaxals._tools.user_code import compiled, fingerprint, is_present
+from jaxals._tools.user_code import compiled, fingerprint, has_user_code
 from jaxals.methods import _rho
 from jaxals.methods._averages import Averages
 from jaxals.methods._choices import Choices
@@ -159,7 +159,7 @@ def _in_precision_of(system: System, part: Fields) -> Fields:
         return jnp.asarray(leaf, jnp.float64) if is_weak_float else leaf
 
     double = jnp.finfo(system.b.dtype).bits == 64
-    return jax.tree.map(cast, part) if double and is_present(part) else part
+    return jax.tree.map(cast, part) if double and has_user_code(part) else part
 
 
 def clocks(method: Method, system: System, state: State, steps: int) -> Clock:

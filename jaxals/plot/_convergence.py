@@ -28,7 +28,7 @@ class _Curve(NamedTuple):
     middle: np.ndarray
     low: np.ndarray
     high: np.ndarray
-    diverged: bool
+    diverged: bool = False
 
 
 def convergence(
@@ -81,9 +81,11 @@ def convergence(
     for name, result in named.items():
         groups += _curves(str(name), result, x, at, _records.levels(result, select, band)).items()
     curves = [curve for _, group in groups for curve in group]
+    flags = _scale.diverged(curve.middle for curve in curves)
+    curves = [curve._replace(diverged=flag) for curve, flag in zip(curves, flags, strict=True)]
 
     ax = _style.axes(ax)
-    before, top = ax.dataLim.frozen(), _top(curves)
+    top = _top(curves, before := ax.dataLim.frozen())
     for curve, look in zip(curves, list(_looks(ax, groups)), strict=True):
         _draw(ax, curve, look, top, band is not None, math)
     # A mean less its standard error may be negative though no record is, so it sets no scale.
@@ -109,7 +111,7 @@ def _curves(
     spent = spent[..., 0, :] if result.values is None else np.median(spent, axis=-2)
     rows = np.stack([level[index].reshape(len(points), -1) for level in (spent, *levels)], 1)
     groups: dict[str, list[_Curve]] = {}
-    for point, row, diverged in zip(points, rows, _scale.diverged(rows[:, 1]), strict=True):
+    for point, row in zip(points, rows, strict=True):
         texts, numbers = [name], []
         for (axis, values), text in zip(free.items(), point, strict=True):
             if values.dtype == object:
@@ -119,17 +121,18 @@ def _curves(
         group, label = (", ".join(filter(None, parts)) for parts in (texts, texts + numbers))
         stopped = np.flatnonzero(row[1] <= result.settings.get("until", np.nan))
         x, middle, low, high = row[:, : stopped[0] + 1 if stopped.size else None]
-        groups.setdefault(group, []).append(_Curve(label, x, middle, low, high, diverged))
+        groups.setdefault(group, []).append(_Curve(label, x, middle, low, high))
     return groups
 
 
-def _top(curves: list[_Curve]) -> float:
-    """The largest size for which the axes make space."""
-    sizes = abs(np.concatenate([c.middle[:1] if c.diverged else c.middle for c in curves]))
+def _top(curves: list[_Curve], before: "Bbox") -> float:
+    """The largest size for which the axes make space, given what they held `before`."""
+    sizes = abs(
+        np.r_[before.intervaly, *(c.middle[:1] if c.diverged else c.middle for c in curves)]
+    )
     largest = sizes[sizes <= _scale.LARGEST].max(initial=0)
-    if largest == 0 or all(curve.diverged for curve in curves):
-        return _scale.LARGEST
-    return _HEADROOM * float(largest)
+    alone = all(curve.diverged for curve in curves) and not np.isfinite(before.y1)
+    return _scale.LARGEST if largest == 0 or alone else _HEADROOM * float(largest)
 
 
 def _fit(ax: "Axes", before: "Bbox", curves: list[_Curve], top: float, bands: bool) -> None:

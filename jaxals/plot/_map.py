@@ -61,7 +61,8 @@ def parameter_map(
     index = _records.position(result, at)
     if tolerance is None:
         curves = _records.levels(result, select)[0][index]
-        cells = np.ma.masked_where(_scale.diverged(curves), curves[..., -1]).T
+        flags = _scale.diverged(curves.reshape(-1, curves.shape[-1])).reshape(curves.shape[:-1])
+        cells = np.ma.masked_where(flags, curves[..., -1]).T
     else:
         steps = result.steps_to(tolerance, select=select)
         cells = np.ma.masked_invalid(quantile(steps, 0.5, -1)[index]).T

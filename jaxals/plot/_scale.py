@@ -1,5 +1,7 @@
 """Which records a view has space for, and on what scale it shows them."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 SMALLEST, LARGEST = 1e-280, 1e200  # much further out, Matplotlib's margins and ticks overflow
@@ -21,14 +23,21 @@ def scale_for(values: np.ndarray) -> tuple[str, float]:
     return "symlog" if most / _WIDE > least else "linear", max(least, most / LARGEST)
 
 
-def diverged(curves: np.ndarray) -> np.ndarray:
-    """For each curve along the last axis: whether it overflows, ends in NaN, or outgrows the rest.
+def diverged(curves: Iterable[np.ndarray]) -> np.ndarray:
+    """For each curve: whether it overflows, ends in NaN, or outgrows the rest.
 
     To outgrow them is to end a million times above every curve's start, without levelling off.
     """
-    sizes = abs(curves)
-    last, middle = sizes[..., -1], sizes[..., (sizes.shape[-1] - 1) // 2]
-    broken, usable = ~(last <= LARGEST), (sizes > 0) & (sizes <= LARGEST)
-    starts = sizes[usable & (usable.cumsum(axis=-1) == 1)]
-    growing = (last / _WIDE > starts.max(initial=0)) & (last / 10 > middle)
+    start, middle, last = np.array([_landmarks(curve) for curve in curves]).T
+    broken = ~(last <= LARGEST)
+    growing = (last / _WIDE > start.max()) & (last / 10 > middle)
     return broken if (broken | growing).all() else broken | growing
+
+
+def _landmarks(curve: np.ndarray) -> tuple[float, float, float]:
+    """The first size that is not 0, the middle one and the last."""
+    sizes = abs(curve)
+    usable = sizes[(sizes > 0) & (sizes <= LARGEST)]
+    if usable.max(initial=0) < _WIDE:  # -inf is then the logarithm of 0, and no overflow
+        sizes = np.where(np.isneginf(curve), 0, sizes)
+    return usable[:1].sum(), sizes[(len(sizes) - 1) // 2], sizes[-1]

@@ -92,6 +92,7 @@ def test_what_scipy_writes(tmp_path, dtype):
         ("(1P,2E10.4)", " 1.5000+01-2.5000-01", [15, -0.25]),
         ("(1X,2E12.4)", "*-1.50000E+01+2.50000E+00", [-15, 2.5]),
         ("(2(E12.4,1X))", "-1.50000E+01|  2.5000E+00", [-15, 2.5]),
+        ("(2(1X,F6.2))", "-100.25 200.25", [-100.25, 200.25]),
         ("(F3.1,2X,F4.2)", "123  1234", [12.3, 12.34]),
         ("(2X,1(F3.1))", "  123\n456", [12.3, 45.6]),
     ],
@@ -157,6 +158,16 @@ def test_the_order_of_guesses_and_solutions(write, read, notes, order, kind, per
     found = read(write(text + "".join(cards(part, per_line) for part in parts)))[1]
     assert ("order of its vectors is ambiguous" in notes[-1]) == ("X" not in kind)
     assert (found == (G @ b).tolist()) == ("X" in kind or order != "iohb")
+
+
+def test_a_stray_blank_line_is_skipped(write, read):
+    *above, last = RUA.splitlines()
+    above[1] = above[1].replace("9", str(len(above) - 3))  # the true count of lines
+    assert read(write("\n".join([*above, " " * 80, last])))[0] == G.tolist()
+
+
+def test_right_hand_sides_without_the_extras_that_the_header_names(write, read):
+    assert read(write(assembled("RUA", G, rhs="FGX 2 0") + cards(b.T)))[1] == b.tolist()
 
 
 def test_as_the_collection_publishes_it(tmp_path, write, read):

@@ -118,11 +118,11 @@ def test_a_schedule_that_setup_overwrites_is_refused():
     system = sketches.rows(np.eye(4), np.ones(4))
 
     def refilling(seed):
-        TARGET[:] = 1 + seed
+        TARGET[:] = 1 + seed % 2
         return jaxals.ps(lambda k: jnp.asarray(TARGET)[k % 4]), system, None
 
     with pytest.raises(ValueError, match="reads a variable that setup has since changed"):
-        jaxals.study(refilling, KEY, 4, 2)
+        jaxals.study(refilling, KEY, 4, 3)
 
 
 def test_a_shared_system_is_not_copied(monkeypatch, compiled):

@@ -74,5 +74,9 @@ def test_refusals():
     system = sketches.gaussian(scipy.sparse.csr_array(A), b)
     with pytest.raises(ValueError, match=r"x0 must have shape \(3,\)"):
         theory.solution(system, np.ones(4))
-    with pytest.raises(TypeError, match="no derivative for a sparse A"):
-        jax.grad(lambda x0: theory.solution(system, x0).sum())(x0)
+
+
+def test_a_sparse_solution_has_its_derivative():
+    system = sketches.gaussian(scipy.sparse.csr_array(A), b)
+    slope = jax.grad(lambda x0: theory.solution(system, x0).sum())(x0)
+    assert_allclose(slope, 1 - (np.linalg.pinv(A, rtol=1e-12) @ A).sum(axis=0), atol=1e-10)
