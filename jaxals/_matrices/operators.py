@@ -175,15 +175,30 @@ def _nonlinearity(times: Product, n: int, dtype: np.dtype) -> Any:
     (x, y), c = np.random.default_rng(0).normal(size=(2, n)), -3 + 1j if dtype.kind == "c" else -3
     products = times(np.stack([x, y, x + c * y, 0 * x], axis=1).astype(dtype))
     (fx, fy, mixed, zero), size = products.T, abs(products).max()
-    return abs(fx + c * fy - mixed).max() / (size + (size == 0)) + (abs(zero) > 0).any()
+    off, own = abs(fx + c * fy - mixed), abs(products).max(axis=1)
+    typical = _median(off / (own + (own == 0)))  # which a few huge entries cannot hide
+    return off.max() / (size + (size == 0)) + typical * (typical > _SLACK) + (abs(zero) > 0).any()
 
 
 @np.errstate(all="ignore")
 def _mismatch(times: Product, back: Product, shape: tuple[int, int], dtype: np.dtype) -> Any:
-    """How far y'(Ax) is from (A'y)'x, as a share of the norms of the two products."""
+    """How far y'(Ax) is from (A'y)'x, as a share of the norms of their terms."""
     generator = np.random.default_rng(0)
     Y, X = (generator.normal(size=(length, 2)).astype(dtype) for length in shape)
+    Y, X = _evened(Y, times(X)), _evened(X, back(Y))
     AX, AY = times(X), back(Y)
-    top = abs(AX).max() + abs(AY).max()
-    size = sum((abs(V / (top + (top == 0))) ** 2).sum() ** 0.5 for V in (AX, AY)) * top
+    terms = Y * AX, X * AY
+    top = sum(abs(V).max() for V in terms)
+    size = sum((abs(V / (top + (top == 0))) ** 2).sum() ** 0.5 for V in terms) * top
     return abs(Y.T @ AX - AY.conj().T @ X).max() / (size + (size == 0))
+
+
+def _evened(probes: Any, products: Any) -> Any:
+    """The probes, made small on the rows or columns of A that are large and would hide the rest."""
+    sizes = abs(products).max(axis=1, keepdims=True)
+    middle = _median(sizes)
+    return probes / (1 + (middle > 0) * sizes / (middle + (middle == 0)))
+
+
+def _median(values: Any) -> Any:
+    return (jnp if isinstance(values, jax.Array) else np).median(values)

@@ -39,10 +39,11 @@ def repeat(
 
 def term_sizes(times: Product, U: Array) -> Array:
     """About |A| U, for U >= 0, from products with A: random weights keep terms from cancelling."""
-    weights = np.random.default_rng(0).normal(size=(len(U), _PROBES, 1)).astype(U.dtype)
+    xp, weights = namespace(U), np.random.default_rng(0).normal(size=(len(U), _PROBES, 1))
+    weights = weights.astype(U.dtype)
     found = times((weights * U[:, None]).reshape(len(U), -1))
-    probes = abs(found).reshape(len(found), _PROBES, -1).swapaxes(0, 1)
-    return functools.reduce(namespace(found).maximum, probes)
+    probes = found.reshape(len(found), _PROBES, -1).swapaxes(0, 1)
+    return functools.reduce(xp.maximum, map(abs, probes))
 
 
 def norms(V: Array) -> Array:

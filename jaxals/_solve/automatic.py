@@ -23,7 +23,7 @@ from jaxals._tools import blas
 Plan = tuple[Problem, Iterable[Maker]]  # a problem whose solution starts with x, and its solvers
 
 _DOMINANT = 100  # a sqrt(ridge) of this many times |A| leaves CG only a few steps
-_ANY = 1e9  # an accuracy that every x has
+_ANY = 1e9  # an rtol so loose that the estimated error in x never counts
 
 
 def solve(
@@ -85,7 +85,8 @@ class _Solve:
         assert best is not None
         undetermined = best.deficient & (best.error >= 1) & (user.tolerance.rtol is not None)
         if undetermined.any() and self.steps.max() < self.limit:
-            # The data do not fix x, so any that meets the tolerance will do. CGLS's is short.
+            # The data do not fix x, so any x that meets the tolerance will do.
+            # CGLS finds a short one.
             problem = dataclasses.replace(user, tolerance=user.tolerance._replace(rtol=_ANY))
             short, _ = self._attempt(LeastSquaresCG(problem, False, 1000, True))
             met = undetermined & (short.value <= self.accepted * self.unit)

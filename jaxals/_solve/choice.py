@@ -22,7 +22,9 @@ BITS = {name: 1 << place for place, name in enumerate(NAMES)}  # in `Answer.used
 FORMED_AT_ONCE = 256  # an operator of up to this order is written out before any step
 _STEP = 5e-5  # the seconds that Python adds to a Krylov step
 _FEWEST_STEPS = 40  # that repay a preconditioner for a dense A
-_AT_ONCE = 5e-3  # a quicker factorisation goes first; 20 times this, after another has failed
+# A factorisation of fewer seconds than this goes before any Krylov step. Once one factorisation has
+# failed, the next may take 20 times as long.
+_AT_ONCE = 5e-3
 _SMALL = 1e7  # up to this m n^2, nothing is quicker than QR
 _SPARSE_COLUMNS = 500  # up to this, a dense factor of A'A costs next to nothing
 _GRAM_COLUMNS = 1200  # beyond this, A'A costs more than a sketch and its steps

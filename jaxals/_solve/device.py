@@ -131,9 +131,14 @@ def _direct(
     heights = rows * inverse.weights
     pull = term_sizes(lambda V: P.conj().T @ V, eps * abs(A).T @ (heights**2 * excess))
     moves = term_sizes(P.__matmul__, rounding + jnp.where(pull > 0, pull / heights / heights, 0))
-    units = inverse.units / columns
-    x_size = jnp.maximum(abs(units * Y).max(axis=0), units.min() * size / len(Y))
-    error = (units * (2 * moves + abs(P @ R))).max(axis=0) / x_size + 4 * len(Y) ** 0.5 * eps
+    # The error is relative to the largest unknown, with the columns at one size and as given.
+    wrong, least = 2 * moves + abs(P @ R), size / len(Y)
+    error = 4 * len(Y) ** 0.5 * eps + jnp.maximum(
+        *(
+            (u * wrong).max(axis=0) / jnp.maximum(abs(u * Y).max(axis=0), jnp.min(u) * least)
+            for u in (1.0, columns.min() / columns)
+        )
+    )
     misfit = abs(R).max(axis=0) / size
     # A singular value that was dropped may be real, and may be what fits the residual.
     doubted = jnp.maximum(misfit - eps, 0) / jnp.maximum(inverse.doubt, eps)

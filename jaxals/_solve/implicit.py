@@ -21,7 +21,7 @@ from jaxals._backend.meshes import varying
 from jaxals._backend.tracing import is_traced
 from jaxals._matrices import Matrix
 from jaxals._solve import traced
-from jaxals._solve.arrays import Product
+from jaxals._solve.arrays import Product, term_sizes
 from jaxals._solve.request import Request
 from jaxals._solve.result import USEFUL, Answer
 
@@ -89,7 +89,12 @@ def attach(
     def newton(u: jax.Array, v: jax.Array, p: jax.Array, q: jax.Array) -> Pair:
         return solved(_change(jnp.concatenate([u, v]) - system(jnp.concatenate([p, q]))))
 
+    # In a huge equation, a residual of mere rounding would swamp the derivative in A.
     X0, R = jnp.where(bare, X0, 0), lax.stop_gradient(B - A @ X)
+    terms = lax.stop_gradient(term_sizes(fixed.__matmul__, abs(X).astype(X.dtype)) + abs(B))
+    R = jnp.where(abs(R) > 16 * jnp.finfo(B.dtype).eps * terms, R, 0) * ~(
+        bare & full_rank & (m <= n)
+    )
     if m >= n:
         if A_moves:
             wanted = jnp.where(bare & ~full_rank, X - X0, 0)

@@ -98,7 +98,9 @@ def _watched(
     if _regularises(method) and request.least_squares:
         state = method.init(system, key)  # from x0, the ridge would pull x towards x0
     ridge = jnp.asarray(0 if request.ridge is None else request.ridge, A.dtype)
-    equations = Equations(A, b, ridge if request.least_squares else None, system.one_sided)
+    equations = Equations(
+        A, b, ridge if request.least_squares else None, system.one_sided, request.rtol, request.atol
+    )
     # A check costs about as much as one step along every row, or every column.
     least = -(-max(A.shape) // system.p) if system.q is not None else 32
     limit: Any = min(2**30, max(10**7 // system.p, 10**4 * least))
@@ -112,7 +114,7 @@ def _watched(
             report(watch.value.item() / watch.first.item())
         return watch.code.item() == RUNNING
 
-    first = stalls.opening(equations, start.x, request.rtol, request.atol, limit), state
+    first = stalls.opening(equations, start.x, limit), state
     return repeat(unfinished, lambda carry: _round(loop, equations, least, limit, *carry), first)[0]
 
 

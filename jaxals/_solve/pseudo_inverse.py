@@ -1,7 +1,8 @@
 """A direct solve in JAX, for a dense A of any shape and rank.
 
-With its rows and columns at one size, A shows its rank in an SVD: A = diag(r) U S V' diag(c). That
-is a product of matrices of full rank, so A^+ = (V' diag(c))^+ S^-1 (diag(r) U)^+.
+A square A is inverted by elimination, if that proves it nonsingular. Otherwise, with its rows and
+columns at one size, A shows its rank in an SVD: A = diag(r) U S V' diag(c). That is a product of
+matrices of full rank, so A^+ = (V' diag(c))^+ S^-1 (diag(r) U)^+.
 """
 
 import functools
@@ -19,7 +20,7 @@ from jaxals._solve.factor import GAP
 from jaxals._solve.refinement import rank_cutoff
 from jaxals._solve.scales import GRADED, row_sizes
 
-NAME = "a direct singular value decomposition"
+NAME = "a direct factorisation in JAX"
 _UNEVEN = 30  # rows or columns whose sizes differ by less than this factor are left as they are
 
 
@@ -27,7 +28,6 @@ class Inverse(NamedTuple):
     """The pseudo-inverse of A, as diag(1 / columns) right left diag(1 / rows).
 
     Attributes:
-        units: The sizes of the columns, with the rows at one size.
         weights: Those of the equations in the least-squares problem that it solves.
         condition, doubt: As in `Factor`.
     """
@@ -36,7 +36,6 @@ class Inverse(NamedTuple):
     left: jax.Array
     rows: jax.Array
     columns: jax.Array
-    units: jax.Array
     weights: jax.Array
     rank: jax.Array
     condition: jax.Array
@@ -52,9 +51,38 @@ def inverse_of(A: jax.Array, least_squares: bool, rtol: Array, length: int = 0) 
     (m, n), cutoff = A.shape, rank_cutoff(float(jnp.finfo(A.dtype).eps), max(*A.shape, length))
     A = jnp.where(jnp.isfinite(A), A, 0)  # LAPACK may never return otherwise; the residual shows it
     rows, columns = _scales(abs(A))
-    units = columns
-    if m == n:
-        rows, columns = _best_scales(A, rows, columns, cutoff)
+    by_svd = functools.partial(_by_svd, A, rows, columns, cutoff, least_squares, rtol)
+    if m != n:
+        return by_svd()
+    found = _by_elimination(A / rows / columns.T, rows, columns)
+    sound = found.condition * cutoff < 0.1
+
+    def either() -> Inverse:
+        return jax.tree.map(functools.partial(jnp.where, sound), found, by_svd())
+
+    return lax.cond(largest(~sound), either, lambda: found)
+
+
+def _by_elimination(A: jax.Array, rows: jax.Array, columns: jax.Array) -> Inverse:
+    """The spectral radius of |A^-1| |A| is the condition under the best scaling (Bauer, 1963)."""
+    inverse, v = one_at_a_time(jnp.linalg.inv)(A), jnp.ones_like(columns)
+    for _ in range(3):
+        v = abs(inverse) @ (abs(A) @ (v / v.max()))
+    unit, rank = jnp.eye(len(A), dtype=A.dtype), jnp.asarray(len(A), int)
+    return varying(
+        Inverse(inverse, unit, rows, columns, 1 / rows, rank, v.max(), jnp.zeros_like(v.max()))
+    )
+
+
+def _by_svd(
+    A: jax.Array,
+    rows: jax.Array,
+    columns: jax.Array,
+    cutoff: float,
+    least_squares: bool,
+    rtol: Array,
+) -> Inverse:
+    m, n = A.shape
     svd = one_at_a_time(functools.partial(jnp.linalg.svd, full_matrices=False))
     U, values, Vh = svd(A / rows / columns.T)
     values, top = values / positive(values[0]), values[0]
@@ -69,7 +97,7 @@ def inverse_of(A: jax.Array, least_squares: bool, rtol: Array, length: int = 0) 
     left *= inverse[:, None] / positive(top)
     right = _left_inverse(Vh.conj().T * kept, columns, rank < n).conj().T
     weights = jnp.where(weighted, 1 / rows, 1 / rows.max())
-    return Inverse(right, left, rows, columns, units, weights, rank, inverse.max(initial=1), doubt)
+    return Inverse(right, left, rows, columns, weights, rank, inverse.max(initial=1), doubt)
 
 
 def with_ridge(A: Matrix, root: jax.Array) -> Dense:
@@ -100,21 +128,6 @@ def _scales(entries: jax.Array) -> tuple[jax.Array, jax.Array]:
     rows = row_sizes(entries.dot, entries.T.dot, rows, needed)
     rows = _rounded(jnp.where(spread(alone) > _UNEVEN, rows, 1))
     return rows, _rounded((entries / rows).max(axis=0))
-
-
-def _best_scales(
-    A: jax.Array, rows: jax.Array, columns: jax.Array, cutoff: float
-) -> tuple[jax.Array, jax.Array]:
-    """Rescales a nonsingular A by the Perron vector of |A^-1| |A| (Bauer, 1963), if that gains."""
-    entries = abs(A) / rows / columns.T
-    inverse = abs(one_at_a_time(jnp.linalg.inv)(A / rows / columns.T))
-    v, growths = jnp.ones_like(columns), []
-    for _ in range(3):
-        v = inverse @ (entries @ (v / v.max()))
-        growths.append(v.max())
-    better = (growths[0] > _UNEVEN * growths[-1]) & (growths[-1] * cutoff < 1) & (v > 0).all()
-    v = jnp.where(better, v / v.max(), 1)
-    return rows / unit_scale(jnp.where(better, entries @ v, 1)), columns * unit_scale(v)
 
 
 def _left_inverse(U: jax.Array, sizes: jax.Array, needed: jax.Array) -> jax.Array:

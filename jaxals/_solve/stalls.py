@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxals._backend.batching import largest
+from jaxals._backend.meshes import varying
 from jaxals._matrices import Matrix
-from jaxals._solve.arrays import norms
-from jaxals._solve.verdict import Tolerance, status
+from jaxals._solve.arrays import norms, positive, term_sizes
+from jaxals._solve.verdict import DEFAULT_RTOL, Tolerance, status
 from jaxals._tools.pytree import PyTree, static
 
 RUNNING = -1
@@ -22,6 +24,25 @@ class Equations(PyTree):
     b: jax.Array
     ridge: jax.Array | None
     one_sided: bool = static()
+    rtol: jax.Array | float | None = None
+    atol: jax.Array | float = 0.0
+
+    @property
+    def tolerance(self) -> Tolerance:
+        """What the user asked for. A method has no full accuracy, so there is always an rtol."""
+        rtol = DEFAULT_RTOL if self.rtol is None else self.rtol
+        return Tolerance(
+            rtol, self.atol, self.ridge is not None, float(jnp.finfo(self.b.dtype).eps)
+        )
+
+    def balanced(self, x: jax.Array, start: jax.Array) -> jax.Array:
+        """`Tolerance.balanced`. Under a ridge, and for inequalities, the norm has to do."""
+        A, X, B = self.A, x[:, None], self.b[:, None]
+        sizes = positive(term_sizes(A.adjoint_times, varying(jnp.ones_like(B), A)))
+        unknowns, fit = abs(X) + abs(start[:, None]) * ~B.any(), self.ridge is not None
+        products = (lambda V: A @ V.astype(x.dtype), lambda V: A.adjoint_times(V.astype(x.dtype)))
+        holds = self.tolerance.balanced(*products, sizes, unknowns, B, B - A @ X, fit)[0]
+        return holds | self.one_sided | (self.ridge is not None and self.ridge != 0)
 
     def measure(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The norm that the target bounds, and |b - Ax|."""
@@ -36,7 +57,7 @@ class Watch(NamedTuple):
 
     Attributes:
         x, value, residual: The best iterate, with its two norms from `Equations.measure`.
-        first, target: The value at the start, and the one to reach.
+        start, first, target: The first iterate, its value, and the value to reach.
         code, steps: The status or RUNNING, and the steps taken before it left RUNNING.
         last_x: The latest iterate.
         mark_x, mark, marked: The iterate, the best value and the clock when progress was last made.
@@ -47,6 +68,7 @@ class Watch(NamedTuple):
     x: jax.Array
     value: jax.Array
     residual: jax.Array
+    start: jax.Array
     first: jax.Array
     target: jax.Array
     code: jax.Array
@@ -61,15 +83,15 @@ class Watch(NamedTuple):
 
 
 @jax.jit
-def opening(equations: Equations, x: jax.Array, rtol: Any, atol: Any, limit: Any) -> Watch:
+def opening(equations: Equations, x: jax.Array, limit: Any) -> Watch:
     """What is known at the start."""
     value, residual = equations.measure(x)
     at_zero, _ = equations.replace(one_sided=False).measure(0 * x)
-    target = Tolerance(rtol, atol, False, 0).target(at_zero, value).astype(value.dtype)
+    target = equations.tolerance.target(at_zero, value).astype(value.dtype)
     none = jnp.zeros((), int)
-    code = _code(value, value, target, False, limit <= 0)
+    code = _code(value, (value <= target) & equations.balanced(x, x), False, limit <= 0)
     return Watch(
-        x, value, residual, value, target, code, none, x, x, value, none, none, 0 * value, none
+        x, value, residual, x, value, target, code, none, x, x, value, none, none, 0 * value, none
     )
 
 
@@ -81,7 +103,7 @@ def judged(watch: Watch, equations: Equations, x: jax.Array, steps: Any, limit: 
     """
     v, (value, residual) = watch, equations.measure(x)
     running = v.code == RUNNING
-    better = running & (value < v.value)
+    better = running & ((value < v.value) | (value <= v.target))
     best, clock = jnp.where(better, value, v.value), v.clock + steps
     fresh = best < _GAIN * v.mark
     idle = jnp.where(fresh, 0, v.idle + 1)
@@ -95,11 +117,15 @@ def judged(watch: Watch, equations: Equations, x: jax.Array, steps: Any, limit: 
     stalled = patient & (2 * norms(x - mark_x) ** 2 <= path)
     # If x has drifted, the run is slow and not stalled, so the count of idle rounds starts again.
     again = patient & ~stalled
+    best_x, met = jnp.where(better, x, v.x), best <= v.target
+    met &= jax.lax.cond(largest(met), lambda: equations.balanced(best_x, v.start), lambda: met)
     return v._replace(
-        x=jnp.where(better, x, v.x),
+        x=best_x,
         value=best,
         residual=jnp.where(better, residual, v.residual),
-        code=jnp.where(running, _code(value, best, v.target, stalled, clock >= limit), v.code),
+        code=jnp.where(
+            running, _code(value, met & jnp.isfinite(best), stalled, clock >= limit), v.code
+        ),
         steps=jnp.where(running, clock, v.steps),
         last_x=x,
         mark_x=jnp.where(again, x, mark_x),
@@ -111,8 +137,7 @@ def judged(watch: Watch, equations: Equations, x: jax.Array, steps: Any, limit: 
     )
 
 
-def _code(value: Any, best: Any, target: Any, stalled: Any, spent: Any) -> jax.Array:
-    met = (best <= target) & jnp.isfinite(best)
+def _code(value: Any, met: Any, stalled: Any, spent: Any) -> jax.Array:
     finite = jnp.isfinite(value) | met
     over = met | stalled | spent | ~finite
     return jnp.where(over, status(met, spent & jnp.logical_not(stalled), finite), RUNNING)

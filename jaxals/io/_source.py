@@ -156,14 +156,15 @@ class Source:
         """Reserve a matrix, dense or of so many `entries`, and what one solve or run adds to it.
 
         That was measured as up to 3 more copies of a dense matrix or 5 of a sparse one, with its
-        indices, and 16 vectors along each side.
+        indices, and 16 vectors along each side; or 24 vectors, if the matrix is next to empty.
         """
         width, what = 16 if is_complex else 8, f"using a matrix of shape {tuple(shape)}"
         if entries is None:
             size, copies = width * math.prod(shape), 4
         else:
             size, copies, what = (width + 8) * entries, 6, f"{what} with {entries:,} stored"
-        self.reserve(size, what, line, working=copies * size + 16 * width * sum(shape))
+        vector = width * sum(shape)
+        self.reserve(size, what, line, working=max(copies * size + 16 * vector, 24 * vector))
 
     @contextmanager
     def parsing(self, what: str) -> Iterator[None]:

@@ -291,3 +291,43 @@ def test_a_zero_right_hand_side_leaves_no_nan_in_the_solution(form):
     with jax.debug_nans(True):
         solution = jax.jit(lambda b: jaxals.solve(form(normal(4, 4)), b))(np.zeros(4))
     assert solution.converged
+
+
+@pytest.mark.parametrize(("dtype", "scale"), [(np.float64, 1e30), (np.float32, 1e8)])
+def test_the_derivative_in_A_with_two_huge_rows(dtype, scale):
+    M, E, X = np.random.default_rng(0).normal(size=(3, 8, 8))
+    M, x, rows = M + 6 * np.eye(8), X[0], np.r_[scale, scale, np.ones(6)][:, None]
+    A, b, change = (a.astype(dtype) for a in (rows * M, rows[:, 0] * (M @ x), rows * E))
+    found = jax.jvp(lambda A: jaxals.solve(A, b).x, (A,), (change,))[1]
+    np.testing.assert_allclose(found, -np.linalg.solve(M, E @ x), atol=100 * np.finfo(dtype).eps)
+
+
+def test_scaled_triangles_and_arrows_under_jit():
+    generator, n, solve = np.random.default_rng(0), 20, jax.jit(jaxals.solve)
+    triangle, arrow = np.triu(generator.normal(size=(n, n))) + 3 * np.eye(n), np.eye(n)
+    arrow[0] += 1
+    for M in [triangle, arrow] * 50:
+        (rows, columns), x = 10 ** generator.uniform(-30, 30, (2, n)), generator.normal(size=n)
+        found = solve(rows[:, None] * M * columns, rows * (M @ x))
+        assert found.converged
+        np.testing.assert_allclose(found.x * columns, x, atol=1e-9)
+
+
+def test_a_given_method_goes_on_until_the_small_equations_hold():
+    A = 3 * np.eye(50) - np.eye(50, k=1) - np.eye(50, k=-1)
+    A[0, 0] = 1e30
+    found = jaxals.solve(A, A.sum(axis=1), rtol=1e-6, method=jaxals.sp())
+    assert found.converged
+    np.testing.assert_allclose(found.x, 1, atol=0.02)
+
+
+def test_one_large_column_does_not_hide_a_faulty_operator():
+    A, E = np.random.default_rng(0).normal(size=(2, 900, 300))
+    A[:, 0] *= 1e6
+    wrong = scipy.sparse.linalg.LinearOperator(A.shape, A.dot, (A + E / 20).T.dot)
+    with pytest.raises(ValueError, match="not the adjoint"):
+        jaxals.lstsq(wrong, np.ones(900))
+    large, small = np.r_[1e6, np.ones(9)], np.r_[0, np.ones(9)]
+    bent = scipy.sparse.linalg.LinearOperator((10, 10), lambda v: large * v + small * abs(v) / 2)
+    with pytest.raises(ValueError, match="must be linear"):
+        jaxals.solve(bent, np.ones(10))

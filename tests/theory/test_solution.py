@@ -78,5 +78,5 @@ def test_refusals():
 
 def test_a_sparse_solution_has_its_derivative():
     system = sketches.gaussian(scipy.sparse.csr_array(A), b)
-    slope = jax.grad(lambda x0: theory.solution(system, x0).sum())(x0)
+    slope = jax.jit(jax.grad(lambda x0: theory.solution(system, x0).sum()))(x0)
     assert_allclose(slope, 1 - (np.linalg.pinv(A, rtol=1e-12) @ A).sum(axis=0), atol=1e-10)
