@@ -24,7 +24,7 @@ def matrix_market(scale: complex = 1, **style: Any) -> Rows:
         with path.open("rb+") as file:
             os.fsync(file)  # or the system would write it out during the race
         peer = Entrant(lambda: scipy.io.mmread(path, spmatrix=False))
-        rows = race(Entrant(lambda: io.load(path)), {"scipy.io.mmread": peer}, rounds=12)
+        rows = race(Entrant(lambda: io.load(path)), {"scipy.io.mmread": peer}, rounds=3)
     return [(*row[:-1], "") for row in rows]
 
 

@@ -34,7 +34,7 @@ def shown(duration: float) -> str:
     return f"{duration / 1e-9:.3g} ns"
 
 
-def race(ours: Entrant, peers: dict[str, Entrant], rounds: int = 5) -> Rows:
+def race(ours: Entrant, peers: dict[str, Entrant], rounds: int = 4) -> Rows:
     """Times all in turn, `rounds` times over, and keeps the best of each.
 
     Taking turns exposes all to the same noise. The compile time is jaxals's first call less its
