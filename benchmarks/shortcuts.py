@@ -52,7 +52,7 @@ def cases() -> Cases:
     runs = {
         "planned, 2000 x 100": (jaxals.als(), short, 500_000),
         "planned, sparse 20000 x 10000": (jaxals.als(), sparse, 500_000),
-        "grouped, 5000 x 500": (jaxals.als(), long, 200_000),
+        "planned, 5000 x 500": (jaxals.als(), long, 200_000),
         "lazy, momentum on sparse 20000 x 10000": (jaxals.als(momentum=0.3), sparse, 30_000),
         "tracked, greedy on 2000 x 100": (jaxals.als(sampler=sampling.greedy()), short, 10_000),
     }

@@ -25,12 +25,9 @@ def copies_in_loops(function, *arguments):
     return sum(len(re.findall(rf"f64\[{N}\]\S* copy\(", part)) for part in inside)
 
 
-@pytest.mark.parametrize(("n", "pairs"), [(31, 1), (67, 1), (259, 1), (67, 3)])
-def test_dots(n, pairs):
-    a, b = normal(0, 2, 2, pairs, n, dtype=complex)
-
-    def found(a, b):
-        return jnp.stack(reductions.dots(list(zip(a, b, strict=True))))
+@pytest.mark.parametrize("n", [31, 67, 259])
+def test_dot(n):
+    (a, b), found = normal(0, 2, 2, n, dtype=complex), reductions.dot
 
     @jax.jit
     def forms(a, b):

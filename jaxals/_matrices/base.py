@@ -11,7 +11,7 @@ from jax import lax
 
 from jaxals._backend.in_place import clipped
 from jaxals._backend.meshes import varying
-from jaxals._backend.reductions import dots
+from jaxals._backend.reductions import dot
 from jaxals._tools.pytree import Number, PyTree
 
 Term = Callable[..., jax.Array]
@@ -21,7 +21,7 @@ _BAND_ENTRIES = 2**17  # a band of rows should stay in cache
 
 def product(R: jax.Array, x: jax.Array) -> jax.Array:
     """R x, for a few rows R."""
-    return R @ x if len(R) > 1 else dots([(R[0], x)])[0][None]
+    return R @ x if len(R) > 1 else dot(R[0], x)[None]
 
 
 def added(R: jax.Array, x: jax.Array, u: jax.Array) -> jax.Array:

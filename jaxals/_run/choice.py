@@ -7,7 +7,6 @@ from typing import Literal, TypeAlias
 import jax
 
 from jaxals._backend.tracing import is_transforming
-from jaxals._run.grouped import Grouped
 from jaxals._run.lazy import Lazy
 from jaxals._run.loop import Iteration, Loop, Record, has_own_step, started
 from jaxals._run.planned import Planned
@@ -20,7 +19,7 @@ from jaxals.methods._method import Method
 from jaxals.methods._parameters import find
 from jaxals.sketches import System
 
-SHORTCUTS = (Tracked, Lazy, ShortRows, Grouped, Planned)  # a run takes the first that applies
+SHORTCUTS = (Tracked, Lazy, ShortRows, Planned)  # a run takes the first that applies
 
 GridLoop: TypeAlias = Literal["side_by_side", "vmap", "in_turn"]
 
@@ -60,11 +59,8 @@ def why_not(
         return "jit is disabled"
     if reason := _traced_reason.eval_shape(method, system, kind=kind, code=code).text:
         return reason
-    if kind.pays not in (
-        "anywhere",
-        f"{'inside' if is_transforming() else 'outside'} a transformation",
-    ):
-        return f"it pays only {kind.pays}"
+    if kind.for_derivatives and not is_transforming():
+        return "it pays only inside a transformation"
     if every is not None and every < kind.shortest_interval:
         return f"the records are fewer than {kind.shortest_interval} steps apart"
     if steps < kind.fewest_steps(system):

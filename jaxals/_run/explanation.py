@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Iterable
 
+from jaxals._backend.tracing import is_traced
 from jaxals._run import choice
 from jaxals._run.api import check_run
 from jaxals._run.driver import MOST_STEPS
@@ -16,7 +17,6 @@ from jaxals.sketches import System
 _MEANINGS = {
     "scan": "one call of method.step after another",
     "planned": "the draws and penalties of many steps are worked out at once",
-    "grouped": "four steps at a time, through the Gram matrix of their lines",
     "lazy": "passes over x are put off until a record or the end of a chunk",
     "short_rows": "a step on short rows is differentiated at their length",
     "tracked": "the residuals of all sketches are updated from a table",
@@ -31,9 +31,9 @@ class Explanation:
     """How a method will be run.
 
     Attributes:
-        run: The loop of a run: "scan", "planned", "grouped", "lazy", "tracked" or "short_rows".
+        run: The loop of a run: "scan", "planned", "lazy", "tracked" or "short_rows".
         grid: How the points of a sweep's grid go: "side_by_side", "vmap" or "in_turn".
-        rows: The rows of A that a step reads, or None if the method has no `step_cost`.
+        rows: The rows of A that a step reads, or None if that is unknown or traced.
         flops: Its flops, likewise.
         reasons: For each shortcut that does not apply, why.
     """
@@ -86,6 +86,6 @@ def explain(
     run = next((name for name, reason in found.items() if reason is None), Loop.name)
     way, found[SideBySide.name] = choice.grid_loop_for(method, system, names, code)
     rows = flops = None
-    if hasattr(method, "step_cost"):
-        rows, flops = map(float, method.step_cost(system))
+    if hasattr(method, "step_cost") and not is_traced(cost := method.step_cost(system)):
+        rows, flops = map(float, cost)
     return Explanation(run, way, rows, flops, {name: why for name, why in found.items() if why})

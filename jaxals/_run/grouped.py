@@ -2,24 +2,20 @@
 
 Step j of a group has the residual r_j - sum_{l<j} K_jl u_l, where r is taken at the group's first
 iterate. So one pass over the lines gives r and K, a short recurrence gives every u, and a second
-pass moves x. This is exact. It gains by fetching several lines from memory at once.
-
-Its condition is that each sketch is one dense line, and that the step is `reduced` with no memory.
+pass moves x. This is exact. `side_by_side.py` does it for many runs at once, so that each pass is a
+product of matrices.
 """
 
 from collections.abc import Callable
-from functools import partial
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxals._backend.in_place import add_at, at, put
-from jaxals._backend.reductions import dots
 from jaxals._backend.residuals import saved
 from jaxals._matrices import Dense
-from jaxals._run.planned import Place, Planned, first_step, scan_steps
+from jaxals._run.planned import first_step, scan_steps
 from jaxals._run.reduced import Irreducible, Small, reduced_step
 from jaxals._tools import loops
 from jaxals._tools.loops import Count
@@ -33,29 +29,11 @@ from jaxals.sketches._coordinates import Coordinates
 from jaxals.sketches._lines import Lines, Pick
 from jaxals.sketches._rows import Inequalities, Rows
 
-_SIZE = 4
-LONG = 256  # the entries from which a line counts as long
+_FEW, _MANY = 4, 8  # the steps of a group, on short lines and on long ones
+_LONG = 256  # the entries from which a line counts as long
 
 Arrays = tuple[jax.Array, jax.Array]
 SmallStep = Callable[[jax.Array, Plan, jax.Array], Arrays]
-
-
-class Grouped(Planned):
-    """One run on long rows, in groups of four steps."""
-
-    name: ClassVar[str] = "grouped"
-    shortest_interval: ClassVar[int] = 2 * _SIZE
-    pays: ClassVar[Place] = "outside a transformation"  # a gradient would only compile for longer
-
-    @classmethod
-    def why_not(cls, method: Method, system: System) -> str | None:
-        if reason := why_not_in_groups(method, system):
-            return reason
-        gains = isinstance(system, Rows) and line_length(system) >= LONG
-        return None if gains else f"one run gains only on rows of {LONG} entries or more"
-
-    def steps(self, stepper: Stepper, iterate: Iterate, plans: Plan, count: Count) -> Iterate:
-        return in_groups(self.system, partial(small_step, stepper), _SIZE, iterate, plans, count)
 
 
 def why_not_in_groups(method: Method, system: System) -> str | None:
@@ -76,11 +54,6 @@ def why_not_in_groups(method: Method, system: System) -> str | None:
     return None
 
 
-def line_length(system: System) -> int:
-    """The entries of one line."""
-    return system.A.shape[0 if isinstance(system, Columns) else 1]
-
-
 def small_step(stepper: Stepper, z: jax.Array, plan: Plan, r: jax.Array) -> Arrays:
     """From the z and r of one step, z+ and u."""
     update = stepper.update.inner if isinstance(stepper.update, KeptVector) else stepper.update
@@ -90,11 +63,11 @@ def small_step(stepper: Stepper, z: jax.Array, plan: Plan, r: jax.Array) -> Arra
 
 
 def in_groups(
-    system: System, step: SmallStep, size: int, iterate: Iterate, plans: Plan, count: Count
+    system: System, step: SmallStep, iterate: Iterate, plans: Plan, count: Count
 ) -> Iterate:
-    """Takes the steps, `size` at a time. The iterate may have a last axis over several runs."""
+    """Takes the steps a group at a time. The iterate has a last axis over the runs."""
     assert isinstance(system, Lines)
-    length = len(plans.d)
+    length, size = len(plans.d), _MANY if _matrix(system).shape[1] >= _LONG else _FEW
     if padding := -length % size:
         plans = jax.tree.map(lambda a: jnp.concatenate([a, *[a[-1:]] * padding]), plans)
     wanted = jnp.arange(length + padding, dtype=jnp.int32) < (length if count is None else count)
@@ -107,49 +80,42 @@ def in_groups(
         (U, z), (j, column_of_K, plan, is_wanted) = carry, given
         z_after, u = step(z, plan, at(U, j)[None])
         u = jnp.where(is_wanted, u[0], 0)
-        return (put(U - _outer(column_of_K, u), j, u), jnp.where(is_wanted, z_after, z)), None
+        return (put(U - jnp.outer(column_of_K, u), j, u), jnp.where(is_wanted, z_after, z)), None
 
     def group(iterate: Iterate, given: tuple[Plan, jax.Array]) -> tuple[Iterate, None]:
         picks, places = given[0].selected, jnp.arange(size, dtype=jnp.int32)
         r, K = _products(system, picks, iterate)
         r = saved(r, system.A)
         each = places, jnp.tril(K, -1).T, *given
-        (U, z), _ = lax.scan(recurrence, (r, iterate.z), each, unroll=r.ndim == 1)
+        (U, z), _ = lax.scan(recurrence, (r, iterate.z), each)
         return _moved(system, picks, U, iterate._replace(z=z)), None
 
     return scan_steps(group, iterate, groups, loops.parts(count, size))[0]
 
 
 def _products(system: Lines, picks: Pick, iterate: Iterate) -> Arrays:
-    """r for each line at this iterate, and K below its diagonal."""
+    """r for each line at this iterate, and K at least below its diagonal."""
     V = iterate.memory["kept"] if isinstance(system, Columns) else iterate.x
     A, size = _matrix(system), len(picks.indices)
     block = jax.tree.map(lambda leaf: leaf[:, 0], picks.rows)  # the lines as one sketch
-    R = [A.array_of(at(picks.rows, j))[0] for j in range(size)]
-    along_lines, few = not isinstance(system, Coordinates), size <= _SIZE
-    lower = [(j, l) for j in range(size) for l in range(j) if along_lines and few]
-    pairs = [(R[j], R[l].conj()) for j, l in lower]
-    if V.ndim == 1:
-        found = dots([(a, V) for a in R] + pairs)
-        RV, below = jnp.stack(found[:size]), found[size:]
-    elif few:  # a call of a matrix product would take longer than the product
-        RV, below = lax.map(lambda rows: A.array_of(rows)[0] @ V, picks.rows), dots(pairs)
+    if size == _FEW:  # a call of a matrix product would take longer than these small products
+        R = [A.array_of(at(picks.rows, j))[0] for j in range(size)]
+        RV = lax.map(lambda rows: A.array_of(rows)[0] @ V, picks.rows)
+        K = jnp.array(
+            [[jnp.vdot(R[l], a) if l < j else 0 for l in range(size)] for j, a in enumerate(R)],
+            V.dtype,
+        )
     else:
-        RV = A.dot(block, V)
-    if not along_lines:  # a move along coordinate l changes r_j by A_jl
+        RV, K = A.dot(block, V), A.gram(block)
+    if isinstance(system, Coordinates):  # a move along coordinate l changes r_j by A_jl
         K = A.entries(block, picks.indices[:, 0])
-    elif few:
-        entries = dict(zip(lower, below, strict=True))
-        K = jnp.array([[entries.get((j, l), 0) for l in range(size)] for j in range(size)], V.dtype)
-    else:
-        K = A.gram(block)
-    return RV - picks.b.reshape(-1, *[1] * (V.ndim - 1)), K
+    return RV - picks.b.reshape(-1, 1), K
 
 
 def _moved(system: Lines, picks: Pick, U: jax.Array, iterate: Iterate) -> Iterate:
     """The iterate after every move. XLA makes one pass of those along the lines."""
     R = [_matrix(system).array_of(at(picks.rows, j))[0] for j in range(len(U))]
-    along = sum(_outer(a.conj(), u) for a, u in zip(R, U, strict=True))
+    along = sum(jnp.outer(a.conj(), u) for a, u in zip(R, U, strict=True))
     if isinstance(system, Rows):
         return iterate._replace(x=iterate.x - along)
     x, _ = lax.scan(lambda x, one: (add_at(x, *one), None), iterate.x, (picks.indices, -U[:, None]))
@@ -161,7 +127,3 @@ def _matrix(system: Lines) -> Dense:
     lines = system._lines
     assert isinstance(lines, Dense)
     return lines
-
-
-def _outer(a: jax.Array, u: jax.Array) -> jax.Array:
-    return a[:, None] * u[None] if u.ndim else a * u

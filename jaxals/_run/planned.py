@@ -5,7 +5,7 @@ and small problems are then worked out for many steps by one vectorised operatio
 """
 
 from collections.abc import Callable
-from typing import ClassVar, Literal, TypeVar
+from typing import ClassVar, TypeVar
 
 import jax
 
@@ -24,7 +24,6 @@ from jaxals.sketches import System
 Carry = TypeVar("Carry")
 X = TypeVar("X")
 Y = TypeVar("Y")
-Place = Literal["anywhere", "inside a transformation", "outside a transformation"]
 
 _CACHE_BYTES = 2**22  # what a chunk reads ahead should stay in cache,
 _FEW_STEPS = 128  # but with fewer steps, starting a chunk costs more than missing the cache
@@ -50,7 +49,7 @@ class Planned(Loop):
 
     name: ClassVar[str] = "planned"
     shortest_interval: ClassVar[int] = 1  # with records closer together than this, it does not pay
-    pays: ClassVar[Place] = "anywhere"
+    for_derivatives: ClassVar[bool] = False  # whether it pays only where they may be taken
 
     method: Method
 

@@ -18,7 +18,7 @@ from jax import lax
 from jaxals._backend.batching import largest
 from jaxals._backend.residuals import OF_A_CHUNK
 from jaxals._matrices.sparse import Sparse
-from jaxals._run.planned import Place, Planned
+from jaxals._run.planned import Planned
 from jaxals._tools.loops import Count
 from jaxals.methods._method import Method
 from jaxals.methods._state import Iterate
@@ -33,7 +33,7 @@ class ShortRows(Planned):
     """One run that may be differentiated."""
 
     name: ClassVar[str] = "short_rows"
-    pays: ClassVar[Place] = "inside a transformation"
+    for_derivatives: ClassVar[bool] = True
 
     @classmethod
     def why_not(cls, method: Method, system: System) -> str | None:

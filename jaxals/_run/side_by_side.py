@@ -1,6 +1,8 @@
 """The points of a sweep's grid as one loop, which reads each line of A once for all of them.
 
-Its condition is that the steps can be `grouped`, and that the draws are the same at every point.
+Its condition is that each sketch is one dense line, that the step is `reduced` with no memory, and
+that the draws are the same at every point. The steps are then `grouped`.
+
 `vmap` of a whole loop would put the points first in memory. Here `vmap` is inside the loop and they
 go last, where one instruction serves several.
 """
@@ -77,8 +79,7 @@ class SideBySide(Planned):
 
         together = partial(jax.vmap(step, (0, -1, _PLAN_AXES, -1), -1), self.points)
         iterate = jax.tree.map(jnp.transpose, iterate)
-        size = 8 if grouped.line_length(self.system) >= grouped.LONG else 4
-        iterate = grouped.in_groups(self.system, together, size, iterate, plans, count)
+        iterate = grouped.in_groups(self.system, together, iterate, plans, count)
         return jax.tree.map(jnp.transpose, iterate)
 
     def _at_each_point(

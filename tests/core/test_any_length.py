@@ -46,7 +46,7 @@ class Own(jaxals.Method):
 
 ALS = jaxals.als(0.5, 1.01)
 RUNS = {
-    "grouped": (ALS, lambda: sketches.rows(np.tile(A, 4), B), 10),
+    "planned": (ALS, lambda: sketches.rows(A, B), 10),
     "lazy": (
         jaxals.als(momentum=0.3, average=4),
         lambda: sketches.rows(SPARSE, np.ones(60)),

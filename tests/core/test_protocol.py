@@ -251,8 +251,9 @@ def test_an_updates_key_is_new_at_each_step_and_apart_from_the_draw():
     method, system = methods.from_update(Jittered(), np.inf), sketches.rows(long, B[:2])
     states, _ = stepped(method, system, STEPS)
     follows(method, system, lambda x, i, k: projected(x, long[i], B[i], omega=states[k + 1].z))
-    assert jaxals.explain(method, system).run == "grouped"
-    close(finish(method, system, STEPS).x, states[-1].x)
+    assert jaxals.explain(method, system).grid == "side_by_side"
+    swept = jaxals.sweep(method, system, KEY, STEPS, grid={"rho": [1, np.inf]}).final
+    close(swept.x[1, 0], stepped(method, system, STEPS, key=swept.key[1, 0])[0][-1].x)
 
     def step(state, _):
         state, info = method.step(system, state)

@@ -72,8 +72,7 @@ SHORT = {"one", "z", "count", "index", "size", "is an array", "second residual"}
 @pytest.mark.parametrize("factor", FACTORS)
 def test_a_shortcut_is_taken_just_where_it_is_sound(factor):
     found = jaxals.explain(methods.from_update(Drawn(0.5, factor, None)), LONG)
-    wanted = ("grouped", "side_by_side") if factor in SHORT else ("planned", "vmap")
-    assert (found.run, found.grid) == wanted
+    assert found.grid == ("side_by_side" if factor in SHORT else "vmap")
     for change in CHANGES if factor == "one" else ["scaled"]:
         lazy = factor in SHORT and change in ("scaled", "negated", "by z")
         method = methods.from_update(Drawn(0.5, factor, change))

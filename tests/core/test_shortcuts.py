@@ -79,7 +79,7 @@ CASES = {
     "a refreshed residual": Case("planned", als(), dense(4), sketches.columns, None, 1100, 20),
     "a table": Case("planned", lambda rho, t: jaxals.ridge(rho, relaxation=1 + t), sparse(complex)),
     "bounds": Case("planned", als(bounds=(-0.05, 0.1)), sparse(), blocks),
-    "long rows": Case("grouped", als(relaxation=1.3), dense(259, complex), inside="planned"),
+    "long rows": Case("planned", als(relaxation=1.3), dense(259, complex)),
     "one long row": Case("planned", als(), sparse(long_row=900), inside="short_rows"),
     "no momentum yet": Case("lazy", lambda rho, t: jaxals.ps(rho, momentum=t), sparse()),
     "a quick decay": Case("lazy", als(momentum=0.01, average=70), sparse(), steps=90, every=90),
@@ -242,11 +242,15 @@ def test_the_gradient_for_A_is_summed_in_place(optimised):
 def test_an_explanation_says_what_runs_and_why_nothing_else_does():
     system = sketches.rows(normal(0, 9, 300), np.ones(9))
     found = jaxals.explain(jaxals.als(), system)
-    assert (found.run, found.grid, found.rows, found.flops) == ("grouped", "side_by_side", 1, 1204)
-    assert str(found).startswith("run: grouped (") and "not lazy: a dense line" in str(found)
-    assert "8 steps apart" in jaxals.explain(jaxals.als(), system, every=7).reasons["grouped"]
-    assert "`lt`" in jaxals.explain(jaxals.als(bounds=(0, 1)), system).reasons["grouped"]
+    assert (found.run, found.grid, found.rows, found.flops) == ("planned", "side_by_side", 1, 1204)
+    assert str(found).startswith("run: planned (") and "not lazy: a dense line" in str(found)
+    thin, heavy = (
+        sketches.rows(sparse().matrix(sparse().entries), np.ones(12)),
+        jaxals.sp(momentum=0.1),
+    )
+    assert "8 steps apart" in jaxals.explain(heavy, thin, every=7).reasons["lazy"]
+    assert jax.jit(lambda thin: jaxals.explain(heavy, thin).flops)(thin) is None
+    assert "`lt`" in jaxals.explain(jaxals.als(bounds=(0, 1)), system).reasons["side_by_side"]
     short = sketches.rows(normal(0, 80, 255), np.ones(80))
-    assert "256 entries" in jaxals.explain(jaxals.als(), short).reasons["grouped"]
     greedy = jaxals.sp(sampling.greedy())
     assert [jaxals.explain(greedy, short, steps).run for steps in (9, 10)] == ["planned", "tracked"]
