@@ -20,8 +20,6 @@ from jaxals._backend.meshes import varying
 from jaxals._tools.arithmetic import inner, squared
 from jaxals.sketches._unsymmetric import Unsymmetric
 
-_LARGE = 48  # from this p, skipping a product is worth a branch
-
 
 def _times(G: jax.Array | None, z: jax.Array) -> jax.Array:
     return z if G is None else G @ z
@@ -73,8 +71,6 @@ class Block(NamedTuple):
             kept = self._through(dropped, _times(G, z))
             return kept + self.H(r + self.d * _times(G, z - kept) - self.M @ kept, G)
 
-        if len(r) < _LARGE:
-            return singular()
         return lax.cond(largest(dropped), singular, lambda: self.H(r + self.d * _times(G, z), G))
 
     def loss(self, r: jax.Array, z: jax.Array | None, G: jax.Array | None) -> jax.Array:

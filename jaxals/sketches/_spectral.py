@@ -68,6 +68,8 @@ class Refinement(System):
     measured through A^-1.
     """
 
+    selects_ahead: ClassVar[bool] = False  # each planned step would hold a copy of the factors
+
     def derived_fields(self) -> dict[str, Tree]:
         _check_dense_positive(self.A, "refinement")
         return {}
