@@ -1,27 +1,29 @@
-"""Matrix Market. NumPy reads a plain body, and a careful loop reads or refuses any other.
+"""Matrix Market. SciPy reads a plain file, and a careful loop reads or refuses any other.
 
-SciPy's reader is quicker, but it needs no blank between two numbers and drops whatever follows the
-last. So it would misread `0.15D+01`, `1,5`, a surplus column and the line `1 2.5` without a word.
+SciPy's reader needs no blank between two numbers and drops whatever follows the last. It would
+misread `0.15D+01`, `1,5`, a surplus column and the line `1 2.5`, so every line is checked first.
 """
 
 import itertools
 import re
-import warnings
 from array import array
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
+from io import BufferedReader
 from typing import NamedTuple
 
 import numpy as np
+import scipy.io
 import scipy.sparse
 
 from jaxals.io._source import LimitError, Matrix, Source, listed, quoted
 from jaxals.io._text import natural, read_lines, real
-from jaxals.io._triangles import mirrored, stored_twice
+from jaxals.io._triangles import check_diagonal, mirrored, stored_twice
 
 BANNER = re.compile(r"\s*%{1,2} ?matrix ?market\b", re.IGNORECASE)
 
-_LONGEST = 2**16  # bytes in a line of the header, which is read before any size is checked
-_PLAIN_BYTES = 100  # of an entry; a longer file may hold a line that NumPy has no memory for
+_LONGEST = 2**16  # the bytes that are read at a time, before any size is checked
+_DIGITS_AS_ZEROS = bytes.maketrans(b"123456789", b"000000000")
+_WHOLE, _REAL = rb"-?0+", rb"-?(0+(\.0*)?|\.0+)([eE][-+]?0+)?"
 _VALUES = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
 _WORDS = (
     ("matrix", "vector"),
@@ -38,11 +40,6 @@ class _Header(NamedTuple):
     indices: int  # on each line: 0 in an array, 1 in a sparse vector, 2 in a sparse matrix
     entries: int
     line: int
-
-    @property
-    def width(self) -> int:
-        """The numbers on each line."""
-        return self.indices + _VALUES[self.field]
 
 
 def read_market(source: Source) -> Matrix:
@@ -105,32 +102,59 @@ def _content(
 
 def _read_plain(source: Source) -> Matrix | None:
     """The matrix, or None if anything needs a closer look."""
-    with source.path.open("rb") as file, warnings.catch_warnings(action="ignore"):
-        try:
+    # SciPy decides on decompression by the name alone.
+    if source.options.decimal == "," or source.path.suffix in (".gz", ".bz2"):
+        return None
+    try:
+        with source.path.open("rb") as file:
             lines = iter(lambda: file.readline(_LONGEST).decode("latin-1"), "")
             short = itertools.takewhile(lambda text: len(text) < _LONGEST, lines)
             header = _read_header(source, enumerate(short, 1))
-            if source.path.stat().st_size - file.tell() > _PLAIN_BYTES * header.entries:
+            if 0 in (header.entries, *header.shape) or not _is_plain(file, header):
                 return None
-            table = np.loadtxt(file, comments=None, ndmin=2, max_rows=header.entries + 1)
-        except LimitError:
-            raise
-        except ValueError:
-            return None
-    if table.shape != (header.entries, header.width) or source.options.decimal == ",":
+        A = scipy.io.mmread(source.path, spmatrix=False)
+    except LimitError:
+        raise
+    except (ValueError, OverflowError, RuntimeError, TypeError):
         return None
-    indices = table[:, : header.indices]
-    whole = table if header.field.endswith("integer") else indices
-    plain = np.isfinite(table).all() and (whole == np.floor(whole)).all()
-    plain &= ((indices >= 1) & (indices <= header.shape[: header.indices])).all()
-    upper = header.symmetry != "general" and (np.diff(indices) > 0).any()
-    return _assembled(source, header, table, ()) if plain and not upper else None
+    values = A.data if header.indices else A
+    # The least integer has no negative for a skew-symmetric matrix to mirror.
+    if not np.isfinite(values).all() or (values.dtype.kind == "i" and values.min() == -(2**63)):
+        return None
+    if header.symmetry != "general":
+        # SciPy appends the mirror images to the stored entries.
+        if header.indices and (A.row < A.col)[: header.entries].any():
+            return None
+        check_diagonal(source, header.symmetry, A.diagonal())
+    if header.indices and header.field == "integer":
+        A.data = A.data.astype(float)  # the matrix's own astype would also sort its entries
+    return A
+
+
+def _is_plain(file: BufferedReader, header: _Header) -> bool:
+    """Whether the rest of the file is its entries, one on each line, and blank lines.
+
+    Once every digit is a 0, few lines differ, so only a few have to be matched.
+    """
+    values = [_WHOLE if header.field == "integer" else _REAL] * _VALUES[header.field]
+    entry = re.compile(rb"[ \t]*%s[ \t\r]*" % rb"[ \t]+".join([_WHOLE] * header.indices + values))
+    count = 0
+    while text := file.read(_LONGEST) + file.readline(_LONGEST):
+        if not text.endswith(b"\n") and (file.peek(1) or not text[-1:].isdigit()):
+            return False
+        lines = text.translate(_DIGITS_AS_ZEROS).removesuffix(b"\n").split(b"\n")
+        others = [line for line in set(lines) if not entry.fullmatch(line)]
+        if any(line.strip(b" \t\r") for line in others):
+            return False
+        count += len(lines) - sum(map(lines.count, others))
+    return count == header.entries and header.field != "unsigned-integer"
 
 
 def _read_carefully(source: Source) -> Matrix:
     lines = enumerate(read_lines(source), 1)
     header = _read_header(source, lines)
-    width, numbers, places = header.width, array("d"), array("q")
+    width = header.indices + _VALUES[header.field]
+    positions, numbers, places = array("q"), array("d"), array("q")
     comments: list[int] = []
     for line, words in _content(lines, comments):
         if len(words) != width:
@@ -149,7 +173,7 @@ def _read_carefully(source: Source) -> Matrix:
                     f"or the sizes on line {header.line}",
                     line,
                 )
-            numbers.append(index)
+            positions.append(index - 1)
         for word in words[header.indices :]:
             numbers.append(real(source, word, line))
             if header.field.endswith("integer") and not numbers[-1].is_integer():
@@ -165,17 +189,13 @@ def _read_carefully(source: Source) -> Matrix:
             header.line,
         )
     source.skipped("comments among the entries", comments)
-    return _assembled(source, header, np.array(numbers).reshape(-1, width), places)
 
-
-def _assembled(source: Source, header: _Header, table: np.ndarray, places: Sequence[int]) -> Matrix:
-    """The matrix from the numbers of each entry. `places` has their lines, for an error."""
-    values = np.ascontiguousarray(table[:, header.indices :])
-    values = values.view(complex if header.field == "complex" else float).ravel()
-    values = np.ones(header.entries) if header.field == "pattern" else values
+    values = np.array(numbers) if header.field != "pattern" else np.ones(header.entries)
+    if header.field == "complex":
+        values = values.view(complex)
     if header.indices:
-        rows, *rest = table[:, : header.indices].T.astype(int) - 1
-        columns = rest[0] if rest else np.zeros_like(rows)
+        rows = np.array(positions[:: header.indices])
+        columns = np.array(positions[1::2]) if header.indices == 2 else np.zeros_like(rows)
     elif header.symmetry == "general":
         return np.ascontiguousarray(values.reshape(header.shape, order="F"))
     else:

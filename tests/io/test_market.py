@@ -109,7 +109,8 @@ def test_a_clean_file_takes_the_fast_path(tmp_path, monkeypatch, scale, ending):
     np.testing.assert_array_equal(io.load(path)[0].toarray(), A.toarray())
 
 
-def test_an_odd_number_is_noticed_on_any_line(write, read):
+def test_an_odd_number_is_noticed_on_any_line(write, read, monkeypatch):
+    monkeypatch.setattr(_market, "_LONGEST", 50)
     for odd in range(40):
         lines = "".join(f"1 1 {'1D1' if k == odd else '1'}\n" for k in range(40))
         assert read(write(REAL + "1 1 40\n" + lines.rstrip()))[0] == [[49]]

@@ -101,13 +101,13 @@ NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
     [
         ("real", [NUMBER], ["", "1 2", "1 2 ", "1 2 -3.5", "1 2 3e"]),
         ("complex", [NUMBER, NUMBER], ["1 2 3", "1 2 3. ", "1 2 3e1"]),
-        ("integer", [r"[+-]?\d+(\.|e\d+)?"], ["1", "1 2", "1 2 3"]),
+        ("integer", [r"[+-]?\d+"], ["1", "1 2", "1 2 3"]),
         ("pattern", [], ["", "1", "1 2"]),
     ],
 )
 def test_the_fast_path_takes_what_a_regular_expression_does(tmp_path, field, words, starts):
     """Every short ending of a line, behind a line of changing length."""
-    path, patterns = tmp_path / "a.mtx", [r"\+?\d+(\.|e1)?"] * 2 + words
+    path, patterns = tmp_path / "a.mtx", [r"\+?\d+"] * 2 + words
     source, good = Source(path, "a", Options(report=print, max_bytes=10**6)), "1 " * len(patterns)
     tails = ["".join(t) for k in range(3) for t in itertools.product("1 .-+eD\r\0", repeat=k)]
     for place, (start, tail) in enumerate(itertools.product(starts, tails)):
@@ -119,8 +119,8 @@ def test_the_fast_path_takes_what_a_regular_expression_does(tmp_path, field, wor
         A = _read_plain(source)
         if found and not (len(found) == len(patterns) and all(map(re.fullmatch, patterns, found))):
             assert A is None, found
-        elif "\r" not in tail[:-1]:  # that ends a line, which only the careful loop knows
+        elif "\r" not in tail[:-1] and not any(word[0] == "+" for word in found):
             expected = [1, 1, complex(*[1] * len(words) or [1])]
             if found:
-                expected = [*map(float, found[:2]), complex(*map(float, found[2:] or [1]))]
+                expected = [*map(int, found[:2]), complex(*map(float, found[2:] or [1]))]
             assert [A.row[1] + 1, A.col[1] + 1, A.data[1]] == expected
