@@ -2,9 +2,9 @@
 
 import argparse
 import contextlib
-import functools
 import hashlib
 import importlib
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from jaxals import Method, catalogue, metrics, sampling, theory
 from jaxals._cli import diagnosis, resume, rivals, run_length, source
 from jaxals._cli.flags import RIVALS
 from jaxals._cli.outcome import Outcome
-from jaxals._cli.sweeps import Sweeps, meanwhile
+from jaxals._cli.sweeps import Sweeps
 from jaxals._cli.terminal import counted, say, show
 from jaxals._tools import cache
 from jaxals.sketches import System
@@ -46,7 +46,8 @@ def run(arguments: argparse.Namespace) -> int:
 def _compare(entry: catalogue.Entry, folder: Path | None, arguments: argparse.Namespace) -> None:
     data = source.read(arguments)
     A, b = _prepared(data, entry)
-    with meanwhile(functools.partial(importlib.import_module, "matplotlib.figure")):
+    with ThreadPoolExecutor(1) as thread:  # this import goes on while XLA compiles
+        thread.submit(importlib.import_module, "matplotlib.figure")
         plain, system = _build(A, b, arguments)
     others = {rival.label: rival.on(system, plain.sampler) for rival in arguments.rivals}
     x_star = np.asarray(theory.solution(system))

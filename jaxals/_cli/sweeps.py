@@ -1,10 +1,6 @@
 """The sweeps of `jaxals compare`: one for each method, or one for all three of the paper's."""
 
-import contextlib
-import functools
 import sys
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,7 +14,6 @@ from jaxals._cli.terminal import say
 from jaxals._tools.progress import reporter
 from jaxals.sketches import System
 
-_SMALL_ORDER = 2**16  # rows or columns, up to which the later sweeps are compiled ahead
 _JOINT = "SP, PS and ALS"
 
 _Runs = dict[str, tuple[Method, dict[str, Any] | None]]  # by label, a method and its grid
@@ -70,35 +65,12 @@ class Sweeps(NamedTuple):
 
     def _each(self, paper: _Runs, others: dict[str, Method]) -> dict[str, SweepResult]:
         runs, results = paper | {name: (method, None) for name, method in others.items()}, {}
-
-        def sweep(name: str, steps: int, **more: Any) -> SweepResult:
-            (method, grid), given = runs[name], self.options | more
-            return jaxals.sweep(method, self.system, self.key, steps, grid=grid, **given)
-
         visible = sys.stderr.isatty() if self.progress is None else self.progress
-        # A sweep of no steps compiles the same program as the full one. It also takes as much
-        # memory, so only small systems compile ahead.
-        later = list(runs)[1:] if max(self.system.A.shape) <= _SMALL_ORDER else []
-        with meanwhile(*(functools.partial(sweep, name, 0) for name in later)):
-            for name in runs:
-                if not visible:
-                    say(f"running {name}")
-                path = self.folder and self.folder / f"{name.lower().replace(':', '_')}.npz"
-                with reporter(visible, f"{name:>3}") as report:
-                    results[name] = sweep(name, self.steps, progress=report, checkpoint=path)
+        for name, (method, grid) in runs.items():
+            if not visible:
+                say(f"running {name}")
+            path = self.folder and self.folder / f"{name.lower().replace(':', '_')}.npz"
+            with reporter(visible, f"{name:>3}") as report:
+                options = dict(self.options, grid=grid, progress=report, checkpoint=path)
+                results[name] = jaxals.sweep(method, self.system, self.key, self.steps, **options)
         return results
-
-
-@contextlib.contextmanager
-def meanwhile(*preparations: Callable[[], object]) -> Iterator[None]:
-    """Gets work done ahead in other threads, which run while XLA compiles for this one.
-
-    Results and errors are dropped: the same work is asked for again where it is needed.
-    """
-    threads = ThreadPoolExecutor(2)
-    try:
-        for prepare in preparations:
-            threads.submit(prepare)
-        yield
-    finally:
-        threads.shutdown(cancel_futures=True)

@@ -42,7 +42,7 @@ class Positive(PyTree):
 
 def as_positive(name: str, value: Any, order: int, dtype: Any) -> Positive:
     """Checks and factors a positive definite matrix; a vector or a number is a diagonal."""
-    array = _hermitian(name, value, order, dtype)
+    array = _hermitian(name, value.array if isinstance(value, Positive) else value, order, dtype)
     if not is_traced(array):
         host = np.asarray(array)
         if not ((host.real > 0).all() if host.ndim == 1 else _factors(host)):

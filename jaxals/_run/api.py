@@ -24,6 +24,9 @@ from jaxals.sketches._system import check_system
 _RECORD_BYTES = 2**18  # one call with traced steps has space for so many bytes of records,
 _RECORDS = 8  # and for at least so many records
 
+_at_once = jax.jit(driver.trajectory, static_argnames=("steps", "every"))
+_call = jax.jit(driver.trajectory, static_argnames=("every", "capacity"))
+
 
 @entry
 def run(
@@ -63,19 +66,11 @@ def run(
     with blas.one_thread(system.factors_at_each_step):
         code, apart = code_of(method, system, record, state), None if record is None else every
         loop = loop_for(method, system, steps, apart, shortcuts=shortcuts, code=code)
-        drive = (
-            _with_traced_steps if _can_trace_steps(loop, state, record, steps, every) else _at_once
-        )
-        last, history = drive(loop, state, record, steps, apart or 1)
+        traced = _can_trace_steps(loop, state, record, steps, every)
+        drive = _with_traced_steps if traced else _at_once
+        last, history = drive(loop, state, steps, apart or 1, record)
         warn_if_failed(system, getattr(state, "x", None), last)
     return last, history
-
-
-@functools.partial(jax.jit, static_argnames=("steps", "every"))
-def _at_once(
-    loop: Loop, state: State, record: Record | None, steps: int, every: int
-) -> tuple[State, Tree]:
-    return driver.trajectory(loop, state, steps, every, record)
 
 
 def _can_trace_steps(
@@ -94,7 +89,7 @@ def _can_trace_steps(
 
 
 def _with_traced_steps(
-    loop: Loop, state: State, record: Record | None, steps: int, every: int
+    loop: Loop, state: State, steps: int, every: int, record: Record | None
 ) -> tuple[State, Tree]:
     """The run as calls of one compiled program, which serves every number of steps."""
     most, capacity, histories, used = driver.MOST_STEPS // every * every, 0, [], []
@@ -104,7 +99,7 @@ def _with_traced_steps(
         most = min(most, capacity * every)
     for done in range(0, steps, most):
         count = min(most, steps - done)
-        state, history = _call(loop, state, record, np.int32(count), every, capacity)
+        state, history = _call(loop, state, np.int32(count), every, record, capacity)
         histories.append(history)
         used.append(slice(int(done > 0), count // every + 1))
 
@@ -112,13 +107,6 @@ def _with_traced_steps(
         return np.concatenate([part[rows] for part, rows in zip(parts, used, strict=True)])
 
     return state, jax.tree.map(functools.partial(on_the_host, joined), *histories)
-
-
-@functools.partial(jax.jit, static_argnames=("every", "capacity"))
-def _call(
-    loop: Loop, state: State, record: Record | None, steps: jax.Array, every: int, capacity: int
-) -> tuple[State, Tree]:
-    return driver.trajectory(loop, state, steps, every, record, capacity)
 
 
 def check_run(method: object, system: System | None = None, *states: State) -> None:

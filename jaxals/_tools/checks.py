@@ -41,6 +41,13 @@ def integer(name: str, value: Any, *, least: int = 1) -> int:
     return whole
 
 
+def at_most(name: str, value: Any, most: int, meaning: str) -> int:
+    """Returns `value` as an integer from 1 to `most`, whose `meaning` an error gives."""
+    if (whole := integer(name, value)) > most:
+        raise ValueError(f"{name} must be at most {most}, {meaning}, got {whole}")
+    return whole
+
+
 def scalar(name: str, value: Any, interval: str) -> Any:
     """Returns a real number in an interval written as in "(0, inf]".
 

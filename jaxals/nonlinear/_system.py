@@ -20,9 +20,7 @@ class Nonlinear(WithoutMatrix):
 
     def _shaped(self, m: int, n: int, dtype: DTypeLike, most: int, what: str) -> dict[str, Tree]:
         """The fields for m equations in n unknowns, where `size` may be up to `most`."""
-        size = checks.integer("size", self.size)
-        if size > most:
-            raise ValueError(f"size must be at most {most}, {what}, got {size}")
+        size = checks.at_most("size", self.size, most, what)
         return {"A": NoMatrix((m, n), jnp.dtype(dtype)), "b": jnp.zeros(0, dtype), "size": size}
 
 

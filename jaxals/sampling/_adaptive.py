@@ -104,10 +104,8 @@ class Quantile(Sampler):
 
 def _at_most_q(system: System, **sizes: int | None) -> None:
     for name, size in sizes.items():
-        if size is not None and size > length(system):
-            raise ValueError(
-                f"{name} must be at most {system.q}, the number of sketches, got {size}"
-            )
+        if size is not None:
+            checks.at_most(name, size, length(system), "the number of sketches")
 
 
 def _candidates(system: System, tick: Tick, tau: int | None) -> jax.Array | None:

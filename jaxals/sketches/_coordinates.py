@@ -20,9 +20,6 @@ class Coordinates(Lines):
         _matrices.check_positive(self.A, f"sketches.coordinate{form}")
         return super().derived_fields()
 
-    def residual(self, sketch: Pick, x: jax.Array) -> jax.Array:
-        return sketch.masked(self.A.dot(sketch.rows, x) - sketch.b)
-
     def move(self, sketch: Pick, x: jax.Array, u: jax.Array) -> jax.Array:
         return add_at(x, sketch.indices, -sketch.masked(u))
 
@@ -38,9 +35,6 @@ class Coordinates(Lines):
 
     def _diagonal(self) -> jax.Array:
         return self.A.diagonal()
-
-    def _line_residuals(self, x: jax.Array) -> jax.Array:
-        return self.A @ x - self.b
 
 
 @entry

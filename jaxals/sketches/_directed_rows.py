@@ -1,6 +1,6 @@
 """Kaczmarz that reads row i of A, and moves x along row i of another matrix V."""
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -19,12 +19,6 @@ class DirectedRows(Lines):
     products: jax.Array = derived()  # every M
 
     symmetric: ClassVar[bool] = False
-
-    @classmethod
-    def of(cls, A: Any, b: Any, V: Any) -> Self:
-        """Checks the data, of which V alone may be complex, and builds the system."""
-        A, b = _matrices.as_system_data(A, b, directions=V)
-        return cls(A, b, size=1, fresh=False, directions=V).completed()
 
     def derived_fields(self) -> dict[str, Tree]:
         V = _matrices.as_matrix(self.directions, self.A.dtype, "directions")
@@ -47,13 +41,38 @@ class DirectedRows(Lines):
         return Pick(indices, rows, self._targets(indices), at(self.products, indices[0])[None] != 0)
 
     def _block_gram(self, pick: Pick) -> jax.Array:
-        return self.products[pick.indices][:, None]
+        return self.products[pick.indices][:, None].astype(self.b.dtype)
 
     def _diagonal(self) -> jax.Array:
         return self.products
 
-    def _line_residuals(self, x: jax.Array) -> jax.Array:
-        return self.A @ x - self.b
+
+class PreconditionedRows(DirectedRows):
+    """The geometry of a given B, in which V = A B^-1."""
+
+    directions: _matrices.Matrix = derived()
+    B: _matrices.Positive
+
+    symmetric: ClassVar[bool] = True
+
+    def derived_fields(self) -> dict[str, Tree]:
+        A, B = self.A, _matrices.as_positive("B", self.B, self.A.shape[1], self.A.dtype)
+        if B.factor is None:
+            V, M = (
+                A.scaled_columns(1 / B.array),
+                A.scaled_columns(B.array**-0.5).squared_row_norms(),
+            )
+        else:
+            columns = B.solve(A.to_dense().conj().T)
+            V, M = _matrices.Dense(columns.conj().T), jnp.sum(A.to_dense() * columns.T, axis=1).real
+        return Lines.derived_fields(self) | {"B": B, "directions": V, "products": M}
+
+    def apply_B(self, v: jax.Array) -> jax.Array:
+        return self.B.times(v)
+
+    def _pick(self, indices: jax.Array, live: jax.Array | None) -> Pick:
+        pick = super()._pick(indices, live)
+        return pick._replace(b=pick.masked(pick.b), live=None)  # a zero row counts as having b = 0
 
 
 @jax.jit

@@ -180,7 +180,6 @@ class Custom(AnyMetric):
 
 
 def _metric(B: Any, A: _matrices.Matrix) -> _matrices.Positive | None:
-    B = B.array if isinstance(B, _matrices.Positive) else B
     return None if B is None else _matrices.as_positive("B", B, A.shape[1], A.dtype)
 
 

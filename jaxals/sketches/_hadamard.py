@@ -32,11 +32,8 @@ class Hadamard(AnyMetric):
         return 1 << (self.A.shape[0] - 1).bit_length()
 
     def derived_fields(self) -> dict[str, Tree]:
-        if checks.integer("size", self.size) > self.order:
-            raise ValueError(
-                f"size must be at most {self.order}, the number of rows of A rounded up to a power "
-                f"of two; got {self.size}"
-            )
+        padded = "the number of rows of A rounded up to a power of two"
+        checks.at_most("size", self.size, self.order, padded)
         return super().derived_fields()
 
     def residual_cost(self) -> Work:

@@ -43,12 +43,8 @@ class Lines(System):
     _line: ClassVar[str] = "rows"
 
     def derived_fields(self) -> dict[str, Tree]:
-        size, count = checks.integer("size", self.size), self.A.shape[self._line == "columns"]
-        if size > count:
-            raise ValueError(
-                f"size must be at most {count}, the number of {self._line} of A, got {size}"
-            )
-        return {"size": size}
+        count, lines = self.A.shape[self._line == "columns"], f"the number of {self._line} of A"
+        return {"size": checks.at_most("size", self.size, count, lines)}
 
     @property
     def _lines(self) -> _matrices.Matrix:
@@ -59,9 +55,9 @@ class Lines(System):
     def _diagonal(self) -> jax.Array:
         """M for each line by itself."""
 
-    @abc.abstractmethod
     def _line_residuals(self, x: Tree) -> jax.Array:
         """r for each line by itself."""
+        return self.A @ x - self.b
 
     def _block_gram(self, pick: Pick) -> jax.Array:
         return self._lines.gram(pick.rows)
@@ -85,6 +81,9 @@ class Lines(System):
         if count % self.size == 0:
             return self._pick(indices, None)
         return self._pick(jnp.minimum(indices, count - 1), indices < count)
+
+    def residual(self, sketch: Pick, x: Tree) -> jax.Array:
+        return sketch.masked(self.A.dot(sketch.rows, x) - sketch.b)
 
     def gram(self, sketch: Pick) -> jax.Array:
         M, live = self._block_gram(sketch), sketch.live

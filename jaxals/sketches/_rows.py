@@ -9,9 +9,8 @@ from jaxals import _matrices
 from jaxals._backend.in_place import at
 from jaxals._tools.entry import entry
 from jaxals._tools.pytree import Tree, derived
-from jaxals.sketches._directed_rows import DirectedRows
+from jaxals.sketches._directed_rows import DirectedRows, PreconditionedRows
 from jaxals.sketches._lines import Lines, Pick
-from jaxals.sketches._preconditioned_rows import PreconditionedRows
 from jaxals.sketches._system import System
 from jaxals.sketches._uneven_columns import warn_of_uneven_columns
 
@@ -26,9 +25,6 @@ class Rows(Lines):
         warn_of_uneven_columns(self.A, fields["size"])
         return fields | {"nonzero_rows": _nonzero_rows(self.A)}
 
-    def residual(self, sketch: Pick, x: jax.Array) -> jax.Array:
-        return sketch.masked(self.A.dot(sketch.rows, x) - sketch.b)
-
     def move(self, sketch: Pick, x: jax.Array, u: jax.Array) -> jax.Array:
         return self.A.add(sketch.rows, x, -sketch.masked(u))
 
@@ -42,9 +38,6 @@ class Rows(Lines):
 
     def _diagonal(self) -> jax.Array:
         return self.A.squared_row_norms()
-
-    def _line_residuals(self, x: jax.Array) -> jax.Array:
-        return self.A @ x - self.b
 
     def clip_after_move(
         self, sketch: Pick, x: jax.Array, lower: jax.Array, upper: jax.Array
@@ -86,13 +79,14 @@ def rows(A: Any, b: Any, B: Any = None, *, directions: Any = None) -> System:
         directions: A stored matrix V of the shape of A, in place of B. x then moves along row i of
             V, and M = a_i v_i' may have either sign. A step with M = 0 is skipped.
     """
+    if B is not None and directions is not None:
+        raise TypeError("rows takes B or directions, not both; the rows of A B^-1 are B's")
+    A, b = _matrices.as_system_data(A, b, B=B, directions=directions)
     if directions is not None:
-        if B is not None:
-            raise TypeError("rows takes B or directions, not both; the rows of A B^-1 are B's")
-        return DirectedRows.of(A, b, directions)
+        return DirectedRows(A, b, size=1, fresh=False, directions=directions).completed()
     if B is not None:
-        return PreconditionedRows.of(A, b, B)
-    return Rows.create(A, b, size=1, fresh=False)
+        return PreconditionedRows(A, b, size=1, fresh=False, B=B).completed()
+    return Rows(A, b, size=1, fresh=False).completed()
 
 
 @entry
