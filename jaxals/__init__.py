@@ -67,40 +67,19 @@ __all__ = [
 
 # Names are imported on first use, so that `jaxals --help` need not wait for JAX. The modules load
 # in this order, lowest layer first: threads that took different orders could deadlock.
-_MODULES = {
-    "_tools.process": ("configure",),
-    "_matrices": (),
-    "sketches": (),
-    "sampling": (),
-    "methods": ("als", "ps", "ridge", "sp"),
-    "methods._method": ("Method",),
-    "methods._rho": ("schedule",),
-    "methods._state": ("Info", "State"),
-    "_run": ("explain", "run"),
-    "_results": ("SweepResult",),
-    "_sweep": ("sweep",),
-    "_solve": ("Solution", "Status", "lstsq", "operator", "solve"),
-    "_discrepancy": ("discrepancy",),
-    "_tune": ("tune",),
-    "_study": ("study",),
-    "io": (),
-    "metrics": (),
-    "plot": (),
-    "problems": (),
-    "theory": (),
-    "nonlinear": (),
-    "catalogue": (),
-}
+_MODULES = """
+    _tools.process _matrices sketches sampling methods methods._method methods._rho _run _results
+    _sweep _solve _discrepancy _tune _study io metrics plot problems theory nonlinear catalogue
+""".split()  # noqa: SIM905
 
 if not TYPE_CHECKING:  # a type checker that saw __getattr__ would accept misspelt names
 
     def __getattr__(name: str) -> object:
-        if name in __all__:
-            for path, names in _MODULES.items():
-                module = importlib.import_module(f"{__name__}.{path}")
-                if name == path or name in names:
-                    globals()[name] = module if name == path else getattr(module, name)
-                    return globals()[name]
+        for path in _MODULES if name in __all__ else ():
+            module = importlib.import_module(f"{__name__}.{path}")
+            if name == path or (name not in _MODULES and name in vars(module)):
+                globals()[name] = module if name == path else getattr(module, name)
+                return globals()[name]
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:

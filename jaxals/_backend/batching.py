@@ -29,11 +29,6 @@ def with_vmap(function: Function, rule: Callable[..., Any]) -> Function:
     return joined
 
 
-def unless_batched(alone: Function, batched: Callable[..., Any]) -> Function:
-    """Joins two ways to compute one function: `batched` is taken under `vmap`."""
-    return with_vmap(alone, lambda _, in_axes, *given: jax.vmap(batched, in_axes)(*given))
-
-
 @jax.custom_batching.custom_vmap
 def largest(counts: jax.Array) -> jax.Array:
     """The maximum of integers or flags, taken over every enclosing `vmap` too.

@@ -14,15 +14,6 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxals._backend.tracing import own_settings
 
 
-def differentiated_as(plain: Callable[..., Any], fast: Callable[..., Any]) -> Callable[..., Any]:
-    """Joins two ways to compute one function: `fast` for values and `plain` for derivatives.
-
-    Both take the same pytrees, and neither may close over a traced value, so neither may call a
-    user's code. Arguments without a tangent stay constants: a large matrix gets none of zeros.
-    """
-    return with_jvp(fast, functools.partial(partial_jvp, lambda arguments: plain(*arguments)))
-
-
 def with_jvp(function: Callable[..., Any], rule: Callable[..., Any]) -> Callable[..., Any]:
     """`jax.custom_jvp`, with None for each tangent that is zero, into the rule and out of it."""
     joined = jax.custom_jvp(lambda *arguments: function(*arguments))

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxals._backend.batching import unless_batched
+from jaxals._backend.batching import with_vmap
 from jaxals._backend.derivatives import with_jvp
 
 
@@ -42,8 +42,9 @@ def _product_rule(
     pair: tuple[jax.Array, ...], changes: tuple[jax.Array, ...]
 ) -> tuple[jax.Array, jax.Array]:
     terms = [d @ other for d, other in zip(changes, pair[::-1], strict=True) if d is not None]
-    # `unless_batched` has no reverse mode without this rule, which a checkpoint keeps in force.
+    # `with_vmap` has no reverse mode without this rule, which a checkpoint keeps in force.
     return jax.checkpoint(_dot, prevent_cse=False)(*pair), functools.reduce(lax.add, terms)
 
 
-_dot = with_jvp(unless_batched(_in_streams, jnp.matmul), _product_rule)
+_batched = with_vmap(_in_streams, lambda _, in_axes, a, b: jax.vmap(jnp.matmul, in_axes)(a, b))
+_dot = with_jvp(_batched, _product_rule)

@@ -59,6 +59,7 @@ def _compare(entry: catalogue.Entry, folder: Path | None, arguments: argparse.Na
     rule = (arguments.sampler or entry.rule).replace("_", "-")
     setup = f"{entry.name}, {rule} sampling" + f", c = {arguments.c:g}" * (arguments.c != 1)
     show("\n".join([f"{about}; {setup}", *found.remarks]))
+    error = metrics.error(x_star)
 
     def choose() -> run_length.Pace:
         if arguments.steps is not None:
@@ -69,9 +70,7 @@ def _compare(entry: catalogue.Entry, folder: Path | None, arguments: argparse.Na
         target = max(arguments.tol, found.floor / 10) ** 2 * initial
         # A step of a method from --with counts as three of SP's.
         runs = arguments.seeds * (1 + 2 * len(arguments.rho) + 3 * len(others))
-        return run_length.choose(
-            plain, trial, metrics.error(x_star), target, arguments.seconds / runs
-        )
+        return run_length.choose(plain, trial, error, target, arguments.seconds / runs)
 
     if folder is None:
         pace = choose()
@@ -79,9 +78,8 @@ def _compare(entry: catalogue.Entry, folder: Path | None, arguments: argparse.Na
         settings = {f"--{name}": getattr(arguments, name) for name in (*_SETTINGS, "seconds")}
         pace = resume.pace(folder, settings | {"data": _digest(A, b)}, choose)
     strengths = np.array(arguments.rho)
-    options = {"seeds": arguments.seeds, "every": pace.every, "record": metrics.error(x_star)}
-    key = jax.random.key(arguments.seed)
-    sweeps = Sweeps(system, key, pace.steps, options, arguments.progress, folder)
+    options = {"steps": pace.steps, "seeds": arguments.seeds, "every": pace.every, "record": error}
+    sweeps = Sweeps(system, jax.random.key(arguments.seed), options, arguments.progress, folder)
     # Where the trial has shown that the runs are short, most of the wait would be for compiling.
     short = folder is None and arguments.steps is None and not pace.limited
     ps = jaxals.ps(c=arguments.c, sampler=plain.sampler)

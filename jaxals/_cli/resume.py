@@ -32,10 +32,8 @@ def pace(folder: Path, settings: dict[str, Any], choose: Callable[[], Pace]) -> 
         return chosen
     try:
         plan = json.loads(path.read_bytes())
-        kept, changed = (
-            Pace(*plan["pace"]),
-            [k for k in settings if plan["settings"][k] != settings[k]],
-        )
+        kept = Pace(*plan["pace"])
+        changed = [name for name in settings if plan["settings"][name] != settings[name]]
     except (ValueError, KeyError, TypeError):
         raise ValueError(f"{path} is not a plan of jaxals compare; name another folder") from None
     if changed:

@@ -33,14 +33,13 @@ class Sweeps(NamedTuple):
     """What all sweeps of a comparison share.
 
     Attributes:
-        options: Further arguments of `jaxals.sweep`.
+        options: The steps, and further arguments of `jaxals.sweep`.
         progress: Whether to show bars. None shows them on a terminal.
         folder: Where to keep a checkpoint for each sweep.
     """
 
     system: System
     key: jax.Array
-    steps: int
     options: dict[str, Any]
     progress: bool | None
     folder: Path | None
@@ -71,6 +70,6 @@ class Sweeps(NamedTuple):
                 say(f"running {name}")
             path = self.folder and self.folder / f"{name.lower().replace(':', '_')}.npz"
             with reporter(visible, f"{name:>3}") as report:
-                options = dict(self.options, grid=grid, progress=report, checkpoint=path)
-                results[name] = jaxals.sweep(method, self.system, self.key, self.steps, **options)
+                own: dict[str, Any] = {"grid": grid, "progress": report, "checkpoint": path}
+                results[name] = jaxals.sweep(method, self.system, self.key, **self.options, **own)
         return results

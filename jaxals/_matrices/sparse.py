@@ -1,5 +1,6 @@
 """Sparse matrices in compressed rows."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -10,7 +11,7 @@ import scipy.sparse
 from jax import lax
 
 from jaxals._backend.batching import largest
-from jaxals._backend.derivatives import differentiated_as
+from jaxals._backend.derivatives import partial_jvp, with_jvp
 from jaxals._backend.in_place import add_at, at, clip_at, entries_at
 from jaxals._backend.tracing import is_traced
 from jaxals._matrices.base import Matrix
@@ -229,7 +230,8 @@ class Sparse(Matrix):
         carry = visit(rows.head, carry, operand)
         if longest <= width:
             return carry
-        return differentiated_as(at_once, by_pieces)(self, rows, carry, operand)
+        rule = functools.partial(partial_jvp, lambda given: at_once(*given))
+        return with_jvp(by_pieces, rule)(self, rows, carry, operand)
 
 
 def _read(array: jax.Array, indices: jax.Array) -> jax.Array:

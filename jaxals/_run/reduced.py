@@ -21,10 +21,9 @@ from jax.typing import ArrayLike
 
 from jaxals._backend import jaxprs
 from jaxals._tools.pytree import Number
-from jaxals.methods._sketch import Pair, Point, Sketch
+from jaxals.methods._sketch import Pair, Point, Sketch, sketch_at
 from jaxals.methods._state import Iterate, Memory
 from jaxals.methods._step import Plan, Stepper
-from jaxals.sampling import Tick
 
 _RESIDUAL, _MOVE = "sketch.residual", "sketch.move"
 _COPIES = ("convert_element_type", "copy", "pvary")
@@ -106,21 +105,9 @@ def reduced_step(
     problem, z = prepared.problem, small.z
 
     def step(x: jax.Array, g: jax.Array) -> tuple[Small, jax.Array, jax.Array]:
-        index, d, selected, _ = prepared
-        sketch = _Unread(
-            system,
-            stepper.sampler,
-            index,
-            d,
-            selected,
-            problem,
-            _trail=[Point(x, None, None)],
-            _tick=Tick(stepper.key, plan.clock.count, plan.clock.laps, d),
-            _like_r=r,
-            _calls=calls,
-        )
-        iterate = Iterate(x, z, small.memory | ({name: g} if name else {}))
-        after = stepper.update.step(sketch, stepper.state(iterate, plan.clock))
+        state = stepper.state(Iterate(x, z, small.memory | ({name: g} if name else {})), plan.clock)
+        whole = sketch_at(system, stepper.sampler, prepared, state)
+        after = stepper.update.step(_Unread(**vars(whole), _like_r=r, _calls=calls), state)
         memory = dict(after.memory)
         return Small(after.z, memory), after.x, memory.pop(name) if name else g
 

@@ -31,9 +31,8 @@ class Equations(PyTree):
     def tolerance(self) -> Tolerance:
         """What the user asked for. A method has no full accuracy, so there is always an rtol."""
         rtol = DEFAULT_RTOL if self.rtol is None else self.rtol
-        return Tolerance(
-            rtol, self.atol, self.ridge is not None, float(jnp.finfo(self.b.dtype).eps)
-        )
+        eps = float(jnp.finfo(self.b.dtype).eps)
+        return Tolerance(rtol, self.atol, self.ridge is not None, eps)
 
     def balanced(self, x: jax.Array, start: jax.Array) -> jax.Array:
         """`Tolerance.balanced`. Under a ridge, and for inequalities, the norm has to do."""

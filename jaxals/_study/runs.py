@@ -16,6 +16,8 @@ from jaxals.methods._fit import checked_start
 from jaxals.methods._state import State
 from jaxals.sketches._system import System, check_system
 
+_started = jax.jit(started)  # for its shapes, which `jit` remembers
+
 
 class Parts(NamedTuple):
     """All that one run is made of, as a pytree."""
@@ -32,12 +34,7 @@ class Parts(NamedTuple):
 
     def state_shapes(self, key: jax.Array) -> State:
         """The shapes of a state."""
-        return _first_state.eval_shape(self._replace(record=None), key)
-
-
-@jax.jit
-def _first_state(parts: Parts, key: jax.Array) -> State:
-    return started(parts.method, parts.system, key, x0=parts.x0, z0=parts.z0)
+        return _started.eval_shape(self.method, self.system, key, x0=self.x0, z0=self.z0)
 
 
 def structure(tree: Tree) -> tuple[object, ...]:

@@ -214,15 +214,7 @@ def sketch_at(system: System, sampler: Sampler, prepared: Prepared, state: State
     if problem is None:
         selected = system.linearised_sketch(selected, state.x)
         problem = _small_problem(system, index, selected, d)
-    kept = state.memory["kept"] if system.keeps_vector else None
+    kept = state.memory.get("kept") if system.keeps_vector else None
     trail = [Point(state.x, kept, jnp.zeros_like(state.z))]
-    return Sketch(
-        system,
-        sampler,
-        index,
-        d,
-        selected,
-        problem,
-        _trail=trail,
-        _tick=Tick(state.key, state.count, state.laps, d),
-    )
+    tick = Tick(state.key, state.count, state.laps, d)
+    return Sketch(system, sampler, index, d, selected, problem, _trail=trail, _tick=tick)

@@ -1,5 +1,6 @@
 """Kaczmarz that reads row i of A, and moves x along row i of another matrix V."""
 
+import dataclasses
 from typing import ClassVar
 
 import jax
@@ -51,20 +52,18 @@ class PreconditionedRows(DirectedRows):
     """The geometry of a given B, in which V = A B^-1."""
 
     directions: _matrices.Matrix = derived()
-    B: _matrices.Positive
+    B: _matrices.Positive = dataclasses.field(kw_only=True)
 
     symmetric: ClassVar[bool] = True
 
     def derived_fields(self) -> dict[str, Tree]:
         A, B = self.A, _matrices.as_positive("B", self.B, self.A.shape[1], self.A.dtype)
         if B.factor is None:
-            V, M = (
-                A.scaled_columns(1 / B.array),
-                A.scaled_columns(B.array**-0.5).squared_row_norms(),
-            )
+            V = A.scaled_columns(1 / B.array)
+            M = A.scaled_columns(B.array**-0.5).squared_row_norms()
         else:
-            columns = B.solve(A.to_dense().conj().T)
-            V, M = _matrices.Dense(columns.conj().T), jnp.sum(A.to_dense() * columns.T, axis=1).real
+            V = _matrices.Dense(B.solve(A.to_dense().conj().T).conj().T)
+            M = jnp.sum(A.to_dense() * V.array.conj(), axis=1).real
         return Lines.derived_fields(self) | {"B": B, "directions": V, "products": M}
 
     def apply_B(self, v: jax.Array) -> jax.Array:

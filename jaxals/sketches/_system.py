@@ -294,6 +294,13 @@ def check_linear(system: System, user: str, advice: str) -> None:
         )
 
 
+def check_finite(system: System, user: str) -> None:
+    """Refuses an endless family, on behalf of a `user` that keeps a multiplier for each sketch."""
+    check_linear(system, user, "use ps or als")
+    if system.q is None:
+        raise ValueError(f"{user} keeps a multiplier for each sketch, so it needs a finite family")
+
+
 def check_symmetric(system: System, user: str) -> None:
     """Refuses a family whose steps are not projections, on behalf of a `user` that needs them."""
     if not system.symmetric:

@@ -100,9 +100,13 @@ def test_steps_solve_the_papers_problems(name):
     paper = Paper(name, complex)
     system = paper.family.build(paper.A, paper.b)
     rules, first = samplers(system.q), {}
-    for update in UPDATES:
+    for turn, update in enumerate(UPDATES):
         state = start(update, system)
-        for rule, sampler in rules.items():
+        for place, (rule, sampler) in enumerate(rules.items()):
+            # A rule that sees neither x nor rho is the same under every update: those take turns.
+            blind = rule != "uniform" and not (sampler.is_adaptive or sampler.follows_rho)
+            if blind and (place + list(FAMILIES).index(name)) % len(UPDATES) != turn:
+                continue
             after, info = method_of(update, RHO, C, sampler).step(system, state)
             paper.check(update, state, info, after)
             if rule == "greedy":
