@@ -1,16 +1,8 @@
 """What differs between the supported versions of JAX, and its interfaces that may move."""
 
 import jax
-from jax.experimental.compilation_cache.compilation_cache import reset_cache
-from jax.extend.random import threefry_2x32
-
-__all__ = [
-    "LOOPS_NEED_HELP",
-    "can_divide_keys",
-    "is_whole_cache_entry",
-    "reset_cache",
-    "threefry_2x32",
-]
+from jax.experimental.compilation_cache.compilation_cache import reset_cache  # noqa: F401
+from jax.extend.random import threefry_2x32  # noqa: F401
 
 # Before JAX 0.12, XLA runs a loop on the CPU as many small kernels, unless a flag says otherwise
 # and the loop holds no scatter.

@@ -1,5 +1,3 @@
 """The command line."""
 
 from jaxals._cli.program import main
-
-__all__ = ["main"]

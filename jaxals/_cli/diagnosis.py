@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 
 from jaxals._cli.terminal import counted
@@ -72,8 +71,7 @@ def _rank(A: Any) -> int | None:
     m, n = A.shape
     if m * n > _RANK_ENTRIES or m * n * min(m, n) > _RANK_WORK:
         return None
-    values = scipy.linalg.svdvals(A.toarray() if scipy.sparse.issparse(A) else A)
-    return int((values > max(m, n) * np.finfo(float).eps * values[0]).sum())
+    return int(np.linalg.matrix_rank(A.toarray() if scipy.sparse.issparse(A) else A))
 
 
 def typical_gram(system: System) -> float:

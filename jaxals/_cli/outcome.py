@@ -113,7 +113,8 @@ class Outcome:
             ax.set_ylim(self.tolerance / 30, 2 * top)
         if np.isfinite(times).all():
             ax.set_xlim(0, min(np.ceil(1.2 * times.max()), self.results["SP"].steps[-1]))
-        _plain_ticks(ax.xaxis)
+        ax.locator_params("x", nbins=5, integer=True, steps=[1, 2, 5, 10])
+        ax.xaxis.set_major_formatter("{x:,.0f}")
         _sparse_log_ticks(ax, "{x:g}")
 
     def _by_penalty(self, ax: Any) -> None:
@@ -142,13 +143,6 @@ class Outcome:
         plot.decorate(ax, title=title, xlabel=xlabel, ylabel=ylabel)
         ax.xaxis.set_major_formatter("{x:g}")
         _sparse_log_ticks(ax, "{x:,.0f}" if by_steps else "{x:g}")
-
-
-def _plain_ticks(axis: Any) -> None:
-    from matplotlib import ticker
-
-    axis.set_major_locator(ticker.MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
-    axis.set_major_formatter("{x:,.0f}")
 
 
 def _sparse_log_ticks(ax: Any, form: str) -> None:

@@ -62,11 +62,8 @@ def choose(method: Method, system: System, error: Any, target: float, seconds: f
         steps = math.ceil(_TIMED / step_time)
         step_time = _fastest(lambda: run(method, system, state, steps)) / steps
     affordable = max(seconds / step_time, _FEWEST_RECORDS)
-    return spread(_rounded(min(wanted, affordable)), records, limited=affordable < wanted)
-
-
-def _rounded(steps: float) -> int:
-    return int(float(f"{steps:.2g}"))
+    rounded = int(float(f"{min(wanted, affordable):.2g}"))
+    return spread(rounded, records, limited=affordable < wanted)
 
 
 def _fastest(call: Callable[[], Any]) -> float:

@@ -3,13 +3,12 @@
 from typing import NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 
 from jaxals._backend import jaxprs
 from jaxals._executor.kernel import SYSTEM, Job, Points
 from jaxals._executor.tasks import Cost
 from jaxals._run import driver
-from jaxals._tools.pytree import Tree, nbytes
+from jaxals._tools.pytree import Tree, is_key, nbytes
 from jaxals.methods._state import State
 
 
@@ -27,7 +26,8 @@ class Footprint(NamedTuple):
         state = _first.eval_shape(job, point, job.key)
         traced = driver.recorded.trace(job.loop, job.record, state)
         record = traced.out_info
-        if job.until is not None and not _is_real_number(record):
+        is_number = getattr(record, "shape", None) == () and not is_key(record)
+        if job.until is not None and not (is_number and record.dtype.kind not in "bc"):
             raise ValueError(
                 "until needs a record that returns one real number, such as metrics.error(x); "
                 f"got {in_words(record)}"
@@ -67,10 +67,3 @@ def _record_bytes(program: jaxprs.ClosedJaxpr, count: int) -> tuple[int, int]:
     flags = [False] * (len(program.in_avals) - count) + [True] * count
     jaxprs.walk(program, flags, follows_state, inlined=(), literal=lambda _: False)
     return 2 * largest, read
-
-
-def _is_real_number(shape: Tree) -> bool:
-    kinds = jnp.floating, jnp.integer
-    return getattr(shape, "shape", None) == () and any(
-        jnp.issubdtype(shape.dtype, k) for k in kinds
-    )

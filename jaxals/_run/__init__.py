@@ -5,19 +5,3 @@ from jaxals._run.choice import code_of, loop_for
 from jaxals._run.explanation import explain
 from jaxals._run.failures import first_failure, warn_if_failed
 from jaxals._run.loop import Iteration, Loop, Record, has_own_step, started
-
-__all__ = [
-    "Iteration",
-    "Loop",
-    "Record",
-    "check_run",
-    "checked_record",
-    "code_of",
-    "explain",
-    "first_failure",
-    "has_own_step",
-    "loop_for",
-    "run",
-    "started",
-    "warn_if_failed",
-]

@@ -54,7 +54,7 @@ def trajectory(
         stored = _stored_bytes(loop, state, together * every)
         state, parts = _scanned(intervals, state, steps // every, together, stored)
         state = advance(loop, state, steps % every)
-        return state, _joined([jax.tree.map(lambda leaf: leaf[None], first), *parts])
+        return state, jax.tree.map(lambda a, *bs: jnp.concatenate([a[None], *bs]), first, *parts)
     together = min(together, capacity)
     blank = jax.tree.map(lambda a: jnp.broadcast_to(a, (capacity + together, *a.shape)), first)
     state, records = _counted(intervals, state, steps, together, every, blank)
@@ -209,7 +209,3 @@ def _split(total: int, most: int) -> list[tuple[int, int]]:
 def _stored_bytes(loop: Loop, state: State, steps: int) -> int:
     """What reverse mode stores of some steps: the state before them, and the r of each."""
     return nbytes(state) + steps * nbytes(getattr(state, "z", None))
-
-
-def _joined(parts: list[Records]) -> Records:
-    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)

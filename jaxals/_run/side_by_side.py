@@ -21,7 +21,6 @@ from jax import lax
 
 from jaxals._backend.in_place import add_at, at, put
 from jaxals._backend.residuals import saved
-from jaxals._matrices import Dense
 from jaxals._run.loop import Chunk
 from jaxals._run.planned import Planned, first_step, scan_steps
 from jaxals._run.reduced import Irreducible, Small, reduced_step
@@ -131,7 +130,7 @@ def _in_groups(
 ) -> Iterate:
     """Takes the steps a group at a time. The iterate has a last axis over the points."""
     assert isinstance(system, Lines)
-    length, size = len(plans.d), _MANY if _matrix(system).shape[1] >= _LONG else _FEW
+    length, size = len(plans.d), _MANY if system._lines.shape[1] >= _LONG else _FEW
     if padding := -length % size:
         plans = jax.tree.map(lambda a: jnp.concatenate([a, *[a[-1:]] * padding]), plans)
     wanted = jnp.arange(length + padding, dtype=jnp.int32) < (length if count is None else count)
@@ -160,7 +159,7 @@ def _in_groups(
 def _products(system: Lines, picks: Pick, iterate: Iterate) -> Arrays:
     """r for each line at this iterate, and K at least below its diagonal."""
     V = iterate.memory["kept"] if isinstance(system, Columns) else iterate.x
-    A, size = _matrix(system), len(picks.indices)
+    A, size = system._lines, len(picks.indices)
     block = jax.tree.map(lambda leaf: leaf[:, 0], picks.rows)  # the lines as one sketch
     if size == _FEW:  # a call of a matrix product would take longer than these small products
         R = [A.array_of(at(picks.rows, j))[0] for j in range(size)]
@@ -178,16 +177,10 @@ def _products(system: Lines, picks: Pick, iterate: Iterate) -> Arrays:
 
 def _moved(system: Lines, picks: Pick, U: jax.Array, iterate: Iterate) -> Iterate:
     """The iterate after every move. XLA makes one pass of those along the lines."""
-    R = [_matrix(system).array_of(at(picks.rows, j))[0] for j in range(len(U))]
+    R = [system._lines.array_of(at(picks.rows, j))[0] for j in range(len(U))]
     along = sum(jnp.outer(a.conj(), u) for a, u in zip(R, U, strict=True))
     if isinstance(system, Rows):
         return iterate._replace(x=iterate.x - along)
     x, _ = lax.scan(lambda x, one: (add_at(x, *one), None), iterate.x, (picks.indices, -U[:, None]))
     kept = {"kept": iterate.memory["kept"] - along} if isinstance(system, Columns) else {}
     return iterate._replace(x=x, memory=iterate.memory | kept)
-
-
-def _matrix(system: Lines) -> Dense:
-    lines = system._lines
-    assert isinstance(lines, Dense)
-    return lines

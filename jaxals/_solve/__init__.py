@@ -3,5 +3,3 @@
 from jaxals._matrices.operators import operator
 from jaxals._solve.api import lstsq, solve
 from jaxals._solve.result import Solution, Status
-
-__all__ = ["Solution", "Status", "lstsq", "operator", "solve"]

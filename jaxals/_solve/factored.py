@@ -212,10 +212,9 @@ class Sketched(Preconditioned):
             places = generator.integers(height, size=m, dtype=starts.dtype)
             blocks.append(scipy.sparse.csc_array((signs, places, starts), (height, m)))
         sketch = self.T.sketch(blocks)
-        if not np.isfinite(norms(sketch)).all():
+        if not np.isfinite(sizes := norms(sketch)).all():
             _ = self.T.column_norms  # raises if A itself is not finite
             raise Unsuited
-        sizes = norms(sketch)
         sketch /= positive(sizes)
         found = factor.rank_revealing(factor.Householder(sketch).R, sizes, self.problem.cutoff)
         # A sketch adds small rows to large ones, and rounding then loses them. QR does not.

@@ -66,10 +66,8 @@ def attach(
         stacked = T.stacked_on(jnp.sqrt(given))
         left, right = _inverses(stacked, Request(least_squares=True), full_rank)
         # Rounding in the null space of A is magnified by |A|^2 / ridge.
-        lost = (
-            given * USEFUL < jnp.finfo(B.dtype).eps * T.rough_squared_row_norms().sum() / T.shape[1]
-        )
-        _warn_where(~bare & ~full_rank & lost, _TINY_RIDGE)
+        rounding = jnp.finfo(B.dtype).eps * T.rough_squared_row_norms().sum() / T.shape[1]
+        _warn_where(~bare & ~full_rank & (given * USEFUL < rounding), _TINY_RIDGE)
 
     def inverse_of_system(Z: jax.Array) -> jax.Array:
         u, v = halves(Z)
@@ -92,9 +90,8 @@ def attach(
     # In a huge equation, a residual of mere rounding would swamp the derivative in A.
     X0, R = jnp.where(bare, X0, 0), lax.stop_gradient(B - A @ X)
     terms = lax.stop_gradient(term_sizes(fixed.__matmul__, abs(X).astype(X.dtype)) + abs(B))
-    R = jnp.where(abs(R) > 16 * jnp.finfo(B.dtype).eps * terms, R, 0) * ~(
-        bare & full_rank & (m <= n)
-    )
+    solvable = bare & full_rank & (m <= n)
+    R = jnp.where((abs(R) > 16 * jnp.finfo(B.dtype).eps * terms) & ~solvable, R, 0)
     if m >= n:
         if A_moves:
             wanted = jnp.where(bare & ~full_rank, X - X0, 0)

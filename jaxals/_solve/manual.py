@@ -18,7 +18,7 @@ from jaxals._solve.request import Request
 from jaxals._solve.result import MISLEADING, MISLED, Answer, unsolved
 from jaxals._solve.stalls import RUNNING, Equations, Watch
 from jaxals._tools import blas
-from jaxals.methods import sp
+from jaxals.methods import Update, sp
 from jaxals.methods._method import Method
 from jaxals.methods._state import State
 from jaxals.sketches import System
@@ -28,19 +28,14 @@ _AUDITED_FLOPS = 2e9  # a factorisation of up to this cost is quicker than compi
 _CHUNK = 128
 
 
-def _regularises(method: Method) -> bool:
-    return isinstance(method, Method) and method.update.regularises
-
-
 def _choice(A: Matrix, b: jax.Array, request: Request) -> tuple[Method, System]:
     """The method and the system, with defaults for whichever was not given."""
     method = sp() if request.method is None else request.method
-    fits = _regularises(method) or (
-        isinstance(method, Method) and method.update.solves_least_squares
-    )
+    update = method.update if isinstance(method, Method) else Update
+    fits = update.regularises or update.solves_least_squares
     default = sketches.coordinates if request.positive else sketches.rows
     sketch = request.sketch or (sketches.columns if request.least_squares and not fits else default)
-    if request.ridge is not None and not _regularises(method):
+    if request.ridge is not None and not update.regularises:
         A, b = A.stacked_on(jnp.sqrt(jnp.asarray(request.ridge))), jnp.pad(b, (0, A.shape[1]))
     # The user's function may compute with A, so it gets an array wherever there is one.
     given = A.to_dense() if not A.sparse else A if is_traced(A) else A.to_host()
@@ -95,7 +90,7 @@ def _watched(
     """Takes rounds of steps. Outside `jit` a Python loop does, so that Ctrl-C works."""
     key = jax.random.key(0) if request.key is None else request.key
     start = state = started(method, system, key, x0=x0)
-    if _regularises(method) and request.least_squares:
+    if isinstance(method, Method) and method.update.regularises and request.least_squares:
         state = method.init(system, key)  # from x0, the ridge would pull x towards x0
     ridge = jnp.asarray(0 if request.ridge is None else request.ridge, A.dtype)
     equations = Equations(

@@ -1,12 +1,14 @@
 """Recognise a file by its content and hand it to its reader."""
 
+import os
 import re
 from contextlib import ExitStack
 from dataclasses import replace
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from jaxals._tools import files
 from jaxals.io._arrays import as_rhs, checked
 from jaxals.io._boeing import find_formats, read_boeing
 from jaxals.io._columns import split_columns
@@ -35,8 +37,9 @@ _APPLIES_TO = {
 }
 
 
-def read(path: Path, options: Options) -> tuple[Matrix, np.ndarray | None]:
-    """A and b. With `options.as_rhs`, b is whatever in the file serves as a right-hand side."""
+def read(path: str | os.PathLike[str], **given: Any) -> tuple[Matrix, np.ndarray | None]:
+    """A and b. With `as_rhs`, b is whatever in the file serves as a right-hand side."""
+    path, options = files.as_path(path), Options(**given)
     with ExitStack() as stack:
         source, rhs_source = unpack(Source(path, str(path), options), stack)
         A, b = _parse(source)

@@ -3,13 +3,11 @@
 import logging
 import os
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from jaxals._tools import files
 from jaxals.io._formats import read
-from jaxals.io._source import MAX_BYTES, Columns, Matrix, Options
+from jaxals.io._source import MAX_BYTES, Columns, Matrix
 
 
 def _log(message: str) -> None:
@@ -76,7 +74,7 @@ def load(
         ValueError: The file is damaged, ambiguous or above the limit.
         OSError: The file cannot be opened.
     """
-    return _read(**locals())
+    return read(**locals())
 
 
 def load_rhs(
@@ -103,10 +101,6 @@ def load_rhs(
     Returns:
         A dense array: shape (m,) for one row or one column, and (m, k) for k columns.
     """
-    _, b = _read(**locals(), as_rhs=True)
+    _, b = read(**locals(), as_rhs=True)
     assert b is not None
     return b
-
-
-def _read(path: str | os.PathLike[str], **options: Any) -> tuple[Matrix, np.ndarray | None]:
-    return read(files.as_path(path), Options(**options))

@@ -107,6 +107,8 @@ class Inverse(Nonlinear):
 
     matrix: _matrices.Matrix
 
+    q = None
+
     def replace(self, **changes: Tree) -> Self:
         return super().replace(**{"matrix" if k == "A" else k: v for k, v in changes.items()})
 
@@ -129,10 +131,6 @@ class Inverse(Nonlinear):
     @property
     def p(self) -> int:
         return self.matrix.shape[0] * self.size
-
-    @property
-    def q(self) -> None:
-        return None
 
     def draw(self, key: jax.Array) -> jax.Array:
         return jax.random.normal(key, (self.matrix.shape[0], self.size), self.b.dtype)

@@ -12,10 +12,8 @@ from jaxals._backend.tracing import is_traced
 from jaxals._tools import checks
 from jaxals._tools.pytree import is_key
 
-SPARSE_ENTRY_BYTES = 48  # values, two indices and the copies made on the way to CSR
-
+_ENTRY_BYTES = 48  # of a sparse matrix: a value, two indices, and their copies on the way to CSR
 _STREAMS = ("matrix", "solution", "noise", "target")
-
 
 Seed = int | jax.Array  # an integer for NumPy's generator, or a key for JAX's
 
@@ -79,13 +77,13 @@ def inexact(dtype: DTypeLike | None) -> np.dtype:
     return found
 
 
-def require_memory(arguments: str, size: int) -> None:
-    """Refuse, before anything is allocated, a problem of more bytes than the machine has."""
+def require_memory(arguments: str, size: int = 0, *, entries: int = 0) -> None:
+    """Refuses `size` bytes and so many sparse `entries`, if the machine has no room for them."""
     try:
         memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, ValueError):  # Windows has no sysconf
         memory = 2**40
-    if size > memory:
+    if size + _ENTRY_BYTES * entries > memory:
         raise ValueError(
             f"A problem with {arguments} is too large for {memory / 1e9:.0f} GB of memory. "
             "Choose a smaller size."

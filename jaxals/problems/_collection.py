@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 
 from jaxals._tools.checks import integer
-from jaxals.problems._arguments import SPARSE_ENTRY_BYTES, Seed, require_memory
+from jaxals.problems._arguments import Seed, require_memory
 from jaxals.problems._problem import Problem, planted
 
 
@@ -18,7 +18,7 @@ def trefethen(n: int, *, seed: Seed = 0, dtype: DTypeLike | None = None) -> Prob
     A_ii is the i-th prime, and A_ij = 1 if |i - j| is one of 1, 2, 4, 8, ...
     """
     n = integer("n", n)
-    require_memory(f"n = {n}", SPARSE_ENTRY_BYTES * 2 * n * n.bit_length())
+    require_memory(f"n = {n}", entries=2 * n * n.bit_length())
     offsets = [sign * 2**power for power in range((n - 1).bit_length()) for sign in (-1, 1)]
     diagonals = [_primes(n), *(np.ones(n - abs(offset)) for offset in offsets)]
     A = sparse.diags_array(diagonals, offsets=[0, *offsets], shape=(n, n), dtype=float)
@@ -36,7 +36,7 @@ def bibd(v: int, k: int, *, seed: Seed = 0, dtype: DTypeLike | None = None) -> P
         raise ValueError(f"k must be at most v = {v}, found {k}.")
     # Past 64 the count is beyond any memory, and computing it exactly can take minutes.
     m, n = math.comb(v, 2), math.comb(v, min(k, v - k, 64))
-    require_memory(f"v = {v}, k = {k}", SPARSE_ENTRY_BYTES * n * math.comb(k, 2))
+    require_memory(f"v = {v}, k = {k}", entries=n * math.comb(k, 2))
     members = itertools.chain.from_iterable(itertools.combinations(range(v), k))
     subsets = np.fromiter(members, np.int64, n * k).reshape(n, k)
     i, j = (subsets[:, member] for member in np.triu_indices(k, 1))
@@ -54,7 +54,7 @@ def chessboard(k: int, *, seed: Seed = 0, dtype: DTypeLike | None = None) -> Pro
     matrix; the order and signs of the rows may differ.
     """
     k = integer("k", k, least=2)
-    require_memory(f"k = {k}", SPARSE_ENTRY_BYTES * k**4)
+    require_memory(f"k = {k}", entries=k**4)
     squares = np.column_stack(np.triu_indices(k * k, 1))
     edges = squares[np.diff(squares // k).all(axis=1) & np.diff(squares % k).all(axis=1)]
     m = len(edges)

@@ -83,10 +83,8 @@ def cast(name: str, array: Any, dtype: np.dtype) -> Any:
         dtype = jax.dtypes.canonicalize_dtype(dtype)
     with np.errstate(over="ignore"):
         array = array.astype(dtype, copy=False)
-    if (
-        not is_traced(array)
-        and not np.isfinite(array.data if sparse.issparse(array) else array).all()
-    ):
+    entries = array.data if sparse.issparse(array) else array
+    if not is_traced(entries) and not np.isfinite(entries).all():
         raise ValueError(f"{name} overflows {dtype}. Scale the data down or use a wider dtype.")
     return array
 

@@ -7,14 +7,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from scipy import sparse
 
 from jaxals._tools.checks import integer
-from jaxals.problems._arguments import (
-    SPARSE_ENTRY_BYTES,
-    Seed,
-    finite,
-    inexact,
-    require_memory,
-    stream,
-)
+from jaxals.problems._arguments import Seed, finite, inexact, require_memory, stream
 from jaxals.problems._problem import Problem, with_solution
 
 # Shepp and Logan's ellipses with Toft's higher contrast: grey level in tenths (so that levels
@@ -92,10 +85,8 @@ def tomography(
         rays = math.isqrt(height**2 + width**2) + 1
         rays += (rays - width) % 2  # vertical rays then pass through the pixels' centres
     rays = integer("rays", rays)
-    require_memory(
-        f"size = {height} x {width}, angles = {angles}, rays = {rays}",
-        angles * (SPARSE_ENTRY_BYTES * height * width + 16 * rays + 1000),
-    )
+    arguments = f"size = {height} x {width}, angles = {angles}, rays = {rays}"
+    require_memory(arguments, angles * (16 * rays + 1000), entries=angles * height * width)
 
     centres = _centres(height, width)
     views = [_view(centres, math.pi * view / angles, rays) for view in range(angles)]

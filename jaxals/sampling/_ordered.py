@@ -24,9 +24,7 @@ class Cyclic(Sampler):
 class Shuffled(Sampler):
     """A new permutation for each pass."""
 
-    @property
-    def is_unbiased(self) -> bool:
-        return True
+    is_unbiased = True
 
     def draw(self, system: System, tick: Tick) -> jax.Array:
         q = length(system)

@@ -29,18 +29,11 @@ class Extended(System):
     by_rows: System = derived()
     by_columns: Columns = derived()
 
+    p, q = 1, None
     keeps_vector: ClassVar[bool] = True
 
     def derived_fields(self) -> dict[str, Tree]:
         return {"by_rows": rows(self.A, self.b), "by_columns": columns(self.A, self.b)}
-
-    @property
-    def p(self) -> int:
-        return 1
-
-    @property
-    def q(self) -> None:
-        return None
 
     def draw(self, key: jax.Array) -> tuple[jax.Array, jax.Array]:
         words = draws.words_of(key)

@@ -41,13 +41,11 @@ class AlongGaussian(Explicit):
 
     size: int = static()
 
+    q = None
+
     @property
     def p(self) -> int:
         return self.size
-
-    @property
-    def q(self) -> None:
-        return None
 
     def draw(self, key: jax.Array) -> jax.Array:
         return _normal(key, (self.A.shape[1], self.size), self.b.dtype)

@@ -20,6 +20,7 @@ class Spectral(System):
     vectors: _matrices.Matrix = derived()  # the rows are the u_i'
     targets: jax.Array = derived()  # u_i'b
 
+    p = 1
     is_linear: ClassVar[bool] = True
 
     def derived_fields(self) -> dict[str, Tree]:
@@ -32,10 +33,6 @@ class Spectral(System):
             U = U * jnp.exp(-1j * jnp.arctan(first.imag / first.real).astype(U.dtype))[None, :]
         vectors = _matrices.Dense(U.conj().T)
         return {"values": values.astype(U.dtype), "vectors": vectors, "targets": vectors @ self.b}
-
-    @property
-    def p(self) -> int:
-        return 1
 
     @property
     def q(self) -> int:
@@ -68,6 +65,7 @@ class Refinement(System):
     measured through A^-1.
     """
 
+    q = 1
     selects_ahead: ClassVar[bool] = False  # each planned step would hold a copy of the factors
 
     def derived_fields(self) -> dict[str, Tree]:
@@ -77,10 +75,6 @@ class Refinement(System):
     @property
     def p(self) -> int:
         return self.A.shape[0]
-
-    @property
-    def q(self) -> int:
-        return 1
 
     def residual(self, sketch: Tree, x: jax.Array) -> jax.Array:
         return self.A @ x - self.b

@@ -23,6 +23,7 @@ class Stream(WithoutMatrix):
     source: Callable[[jax.Array], Equations]
     n: int = static()
 
+    q = None
     is_linear: ClassVar[bool] = True
 
     def derived_fields(self) -> dict[str, Tree]:
@@ -44,10 +45,6 @@ class Stream(WithoutMatrix):
     @property
     def p(self) -> int:
         return self.A.shape[0]
-
-    @property
-    def q(self) -> None:
-        return None
 
     def draw(self, key: jax.Array) -> Equations:
         R, t = self.source(key)

@@ -147,3 +147,14 @@ def test_a_checkpoint_tells_two_functions_apart(tmp_path):
 def test_a_mistake_is_named(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_a_fast_sketch_costs_fewer_flops_than_its_matrix():
+    A, b = normal(0, 256, 8), normal(1, 256)
+    hadamard, signs, formed = (
+        build(A, b, 32).residual_cost()
+        for build in (sketches.hadamard, sketches.sparse_signs, sketches.gaussian)
+    )
+    product = 2 * 32 * 8  # of S'A with x
+    assert hadamard == (256, A.size * 7 + product) and signs == (256, 2 * A.size + product)
+    assert formed[1] > 2 * 32 * A.size

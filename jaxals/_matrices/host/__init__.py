@@ -3,5 +3,3 @@
 from jaxals._matrices.host.base import Entries, HostMatrix, Products
 from jaxals._matrices.host.dense import COPY_ENTRIES, Array, Bands
 from jaxals._matrices.host.sparse import Compressed
-
-__all__ = ["COPY_ENTRIES", "Array", "Bands", "Compressed", "Entries", "HostMatrix", "Products"]
