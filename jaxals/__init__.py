@@ -75,11 +75,12 @@ _MODULES = """
 if not TYPE_CHECKING:  # a type checker that saw __getattr__ would accept misspelt names
 
     def __getattr__(name: str) -> object:
-        for path in _MODULES if name in __all__ else ():
-            module = importlib.import_module(f"{__name__}.{path}")
-            if name == path or (name not in _MODULES and name in vars(module)):
-                globals()[name] = module if name == path else getattr(module, name)
-                return globals()[name]
+        if name in __all__:
+            for path in _MODULES:  # the lowest that holds a name is the one that defines it
+                module = importlib.import_module(f"{__name__}.{path}")
+                if name == path or (name not in _MODULES and name in vars(module)):
+                    globals()[name] = module if name == path else getattr(module, name)
+                    return globals()[name]
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:

@@ -1,7 +1,6 @@
 """A finished comparison, as a table and as a figure."""
 
 import dataclasses
-import itertools
 import textwrap
 from typing import Any
 
@@ -83,7 +82,7 @@ class Outcome:
         figure = Figure(figsize=(10.5, 4.6), dpi=150, layout="constrained")
         left, right = figure.subplots(1, 2)
         self._curves(left)
-        self._by_penalty(right)
+        self._by_penalty(right, left.lines)
         lines = [textwrap.fill(line, 105) for line in title.split("\n")]
         figure.suptitle("\n".join(lines), parse_math=False, usetex=False)
         seeds = counted(self.results["SP"].seeds, "seed")
@@ -117,17 +116,16 @@ class Outcome:
         ax.xaxis.set_major_formatter("{x:,.0f}")
         _sparse_log_ticks(ax, "{x:g}")
 
-    def _by_penalty(self, ax: Any) -> None:
+    def _by_penalty(self, ax: Any, curves: Any) -> None:
         last, times = int(self.results["SP"].steps[-1]), [*map(self.medians, self.results)]
         by_steps = np.isfinite(np.concatenate(times)).mean() > 0.5
         ends = self.strengths[[0, -1]] * [0.7, 1 / 0.7]
-        spare = itertools.count()
-        for name in self.results:
+        for name, curve in zip(self.results, curves, strict=False):
             values = self.steps(name) if by_steps else np.maximum(self.errors(name), 1e-17)
             low, middle, high = (quantile(values, q, -1) for q in (0.1, 0.5, 0.9))
             across = self.strengths if self.results[name].grid else ends
             low, middle, high = (np.broadcast_to(a, across.shape) for a in (low, middle, high))
-            look = plot.style(name if name in plot.COLORS else next(spare))
+            look = {"color": curve.get_color(), "ls": curve.get_ls(), "lw": curve.get_lw()}
             ax.plot(across, middle, **look, **_MARKERS.get(name, {}))
             ax.fill_between(across, low, high, color=look["color"], alpha=0.18, linewidth=0)
         ax.set(xscale="log", yscale="log", xlim=ends)

@@ -3,13 +3,16 @@
 from typing import NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 
 from jaxals._backend import jaxprs
 from jaxals._executor.kernel import SYSTEM, Job, Points
 from jaxals._executor.tasks import Cost
 from jaxals._run import driver
-from jaxals._tools.pytree import Tree, is_key, nbytes
+from jaxals._tools.pytree import Tree, nbytes
 from jaxals.methods._state import State
+
+_REAL = jnp.floating, jnp.integer
 
 
 class Footprint(NamedTuple):
@@ -26,8 +29,8 @@ class Footprint(NamedTuple):
         state = _first.eval_shape(job, point, job.key)
         traced = driver.recorded.trace(job.loop, job.record, state)
         record = traced.out_info
-        is_number = getattr(record, "shape", None) == () and not is_key(record)
-        if job.until is not None and not (is_number and record.dtype.kind not in "bc"):
+        kind = record.dtype if getattr(record, "shape", None) == () else bool
+        if job.until is not None and not any(jnp.issubdtype(kind, real) for real in _REAL):
             raise ValueError(
                 "until needs a record that returns one real number, such as metrics.error(x); "
                 f"got {in_words(record)}"

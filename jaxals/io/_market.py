@@ -103,14 +103,16 @@ def _content(
 def _read_plain(source: Source) -> Matrix | None:
     """The matrix, or None if anything needs a closer look."""
     # SciPy decides on decompression by the name alone.
-    if source.options.decimal == "," or source.path.suffix in (".gz", ".bz2"):
+    if source.options.decimal == "," or source.path.name.endswith((".gz", ".bz2")):
         return None
     try:
         with source.path.open("rb") as file:
             lines = iter(lambda: file.readline(_LONGEST).decode("latin-1"), "")
             short = itertools.takewhile(lambda text: len(text) < _LONGEST, lines)
             header = _read_header(source, enumerate(short, 1))
-            if 0 in (header.entries, *header.shape) or not _is_plain(file, header):
+            # SciPy's reader is unreliable on an empty matrix and on unsigned integers.
+            odd = 0 in (header.entries, *header.shape) or header.field == "unsigned-integer"
+            if odd or not _is_plain(file, header):
                 return None
         A = scipy.io.mmread(source.path, spmatrix=False)
     except LimitError:
@@ -140,6 +142,7 @@ def _is_plain(file: BufferedReader, header: _Header) -> bool:
     entry = re.compile(rb"[ \t]*%s[ \t\r]*" % rb"[ \t]+".join([_WHOLE] * header.indices + values))
     count = 0
     while text := file.read(_LONGEST) + file.readline(_LONGEST):
+        # Only the last line may lack its end, and SciPy crashes unless it then ends in a digit.
         if not text.endswith(b"\n") and (file.peek(1) or not text[-1:].isdigit()):
             return False
         lines = text.translate(_DIGITS_AS_ZEROS).removesuffix(b"\n").split(b"\n")
@@ -147,7 +150,7 @@ def _is_plain(file: BufferedReader, header: _Header) -> bool:
         if any(line.strip(b" \t\r") for line in others):
             return False
         count += len(lines) - sum(map(lines.count, others))
-    return count == header.entries and header.field != "unsigned-integer"
+    return count == header.entries
 
 
 def _read_carefully(source: Source) -> Matrix:

@@ -18,7 +18,7 @@ from jaxals.methods._state import State
 from jaxals.methods._update import Update
 from jaxals.sampling import Sampler
 from jaxals.sketches import System
-from jaxals.sketches._system import check_finite, tables_of
+from jaxals.sketches._system import check_finite_family, tables_of
 
 
 class PointSaga(Update):
@@ -28,7 +28,7 @@ class PointSaga(Update):
     solves_least_squares: ClassVar[bool] = True
 
     def check(self, method: Choices, system: System) -> None:
-        check_finite(system, "point_saga")
+        check_finite_family(system, "point_saga")
         if not method.sampler.is_unbiased:
             raise ValueError(
                 f"point_saga can diverge under the sampler {type(method.sampler).__name__}; use "

@@ -16,7 +16,7 @@ from jaxals.methods._state import State
 from jaxals.methods._update import Update, named
 from jaxals.sampling import Sampler
 from jaxals.sketches import System
-from jaxals.sketches._system import check_finite
+from jaxals.sketches._system import check_finite_family
 
 
 @named
@@ -28,7 +28,7 @@ class Ridge(Update):
     outside_theory: ClassVar = "is ridge, which has a multiplier for each sketch and another x*"
 
     def check(self, method: Choices, system: System) -> None:
-        check_finite(system, "ridge")
+        check_finite_family(system, "ridge")
 
     def init(self, system: System, x: jax.Array) -> dict[str, jax.Array]:
         return {"multipliers": jnp.zeros((system.q, system.p), x.dtype)}

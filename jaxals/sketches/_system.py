@@ -294,7 +294,7 @@ def check_linear(system: System, user: str, advice: str) -> None:
         )
 
 
-def check_finite(system: System, user: str) -> None:
+def check_finite_family(system: System, user: str) -> None:
     """Refuses an endless family, on behalf of a `user` that keeps a multiplier for each sketch."""
     check_linear(system, user, "use ps or als")
     if system.q is None:

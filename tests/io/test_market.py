@@ -116,6 +116,12 @@ def test_an_odd_number_is_noticed_on_any_line(write, read, monkeypatch):
         assert read(write(REAL + "1 1 40\n" + lines.rstrip()))[0] == [[49]]
 
 
+@pytest.mark.parametrize("name", [".gz", "a.bz2", "a.mtx"])
+@pytest.mark.parametrize("end", ["", " ", "\n"])
+def test_any_name_and_any_end_of_a_plain_file(write, read, name, end):
+    assert read(write(REAL + "1 1 1\n1 1 2" + end, name))[0] == [[2]]
+
+
 def test_rhs_beside_the_matrix(write, read, notes):
     path = write(CLEAN, "a.mtx")
     write(BANNER + "array real general\n2 2\n1\n2\n3\n4\n", "a_b.MTX")
