@@ -88,7 +88,7 @@ def opening(equations: Equations, x: jax.Array, limit: Any) -> Watch:
     at_zero, _ = equations.replace(one_sided=False).measure(0 * x)
     target = equations.tolerance.target(at_zero, value).astype(value.dtype)
     none = jnp.zeros((), int)
-    code = _code(value, (value <= target) & equations.balanced(x, x), False, limit <= 0)
+    code = _code(value, value, (value <= target) & equations.balanced(x, x), False, limit <= 0)
     return Watch(
         x, value, residual, x, value, target, code, none, x, x, value, none, none, 0 * value, none
     )
@@ -122,9 +122,7 @@ def judged(watch: Watch, equations: Equations, x: jax.Array, steps: Any, limit: 
         x=best_x,
         value=best,
         residual=jnp.where(better, residual, v.residual),
-        code=jnp.where(
-            running, _code(value, met & jnp.isfinite(best), stalled, clock >= limit), v.code
-        ),
+        code=jnp.where(running, _code(value, best, met, stalled, clock >= limit), v.code),
         steps=jnp.where(running, clock, v.steps),
         last_x=x,
         mark_x=jnp.where(again, x, mark_x),
@@ -136,7 +134,8 @@ def judged(watch: Watch, equations: Equations, x: jax.Array, steps: Any, limit: 
     )
 
 
-def _code(value: Any, met: Any, stalled: Any, spent: Any) -> jax.Array:
+def _code(value: Any, best: Any, met: Any, stalled: Any, spent: Any) -> jax.Array:
+    met &= jnp.isfinite(best)  # a start whose residual overflows makes the target infinite too
     finite = jnp.isfinite(value) | met
     over = met | stalled | spent | ~finite
     return jnp.where(over, status(met, spent & jnp.logical_not(stalled), finite), RUNNING)

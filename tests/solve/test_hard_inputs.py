@@ -331,3 +331,10 @@ def test_one_large_column_does_not_hide_a_faulty_operator():
     bent = scipy.sparse.linalg.LinearOperator((10, 10), lambda v: large * v + small * abs(v) / 2)
     with pytest.raises(ValueError, match="must be linear"):
         jaxals.solve(bent, np.ones(10))
+
+
+@pytest.mark.parametrize(("dtype", "start"), [(np.float64, 1e300), (np.float32, 1e30)])
+def test_inequalities_from_a_start_whose_residual_overflows(dtype, start):
+    A, b, x0 = np.full((2, 3), 1e10, dtype), np.zeros(2, dtype), np.full(3, start, dtype)
+    found = jaxals.solve(A, b, x0=x0, sketch=jaxals.sketches.inequalities)
+    assert found.status == jaxals.Status.NOT_FINITE
