@@ -18,7 +18,7 @@ from jaxals._checkpoints.identity import digest, identity
 from jaxals._executor import devices, kernel
 from jaxals._executor.execution import Batch, Plan, execute, warn_of_failures
 from jaxals._executor.footprint import Footprint
-from jaxals._executor.kernel import SYSTEM, Job, Points
+from jaxals._executor.kernel import SYSTEM, Job, Points, family_fields
 from jaxals._executor.options import Options
 from jaxals._executor.partial_results import PartialResults
 from jaxals._executor.tasks import Extent
@@ -109,7 +109,7 @@ def sweep(
     whole = Extent(math.prod(shape), seeds, steps)
 
     names = tuple(name for name in axes if not name.startswith(SYSTEM))
-    one_system = len(names) == len(axes)
+    one_system = not family_fields(points)
     method, record = prepared_for_grid(method, names), checked_record(record, steps, every)
     x0, z0 = checked_start(method, system, x0, z0)
     code, apart = code_of(method, system, record, x0=x0, z0=z0), None if record is None else every
@@ -174,7 +174,7 @@ _costs_at_each = jax.jit(jax.vmap(_costs_at, (None, 0)))
 
 def _costs(job: Job, points: Points, shape: tuple[int, ...]) -> dict[str, Tree]:
     """A step's costs, each of shape (*grid, 1). They may depend on the family's fields."""
-    varies = any(name.startswith(SYSTEM) for name in points)
+    varies = bool(family_fields(points))
     found = _costs_at_each(job, points) if varies else _costs_at(job, {})
     xp: Any = jnp if is_traced(found) else np
     ones = np.ones((*shape, 1))

@@ -75,7 +75,7 @@ def execute(
     first, mesh, whole = batch.jobs[0], plan.mesh, results.whole
     system = first.loop.system
     advance: Callable[..., tuple[State, Tree]] | None = None
-    tabulates = system.p > 1 and any(name.startswith(kernel.SYSTEM) for name in batch.points)
+    tabulates = system.p > 1 and bool(kernel.family_fields(batch.points))
     with blas.one_thread(system.factors_at_each_step or tabulates), devices.using(mesh):
         job = devices.place(first.replace(capacity=plan.capacity.records), mesh, by_seed=False)
         while task := tasks.following(results.last, whole, plan.part, job.every):
@@ -112,7 +112,7 @@ def warn_of_failures(batch: Batch, results: PartialResults) -> None:
         # A nonlinear run may have gone astray, and yet be finite.
         for place, run in np.ndindex(results.whole[:2]):
             job = batch.jobs[run % len(batch.jobs)]
-            point = {k: v[place] for k, v in batch.points.items() if k.startswith(kernel.SYSTEM)}
+            point = {k: v[place] for k, v in kernel.family_fields(batch.points).items()}
             last = final.replace(x=final.x[place, run], rho=final.rho[place, run])
             if warn_if_failed(job.loop_at(point).system, job.x0, last):
                 break

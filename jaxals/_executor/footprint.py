@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxals._backend import jaxprs
-from jaxals._executor.kernel import SYSTEM, Job, Points
+from jaxals._executor.kernel import Job, Points, family_fields
 from jaxals._executor.tasks import Cost
 from jaxals._run import driver
 from jaxals._tools.pytree import Tree, nbytes
@@ -37,7 +37,7 @@ class Footprint(NamedTuple):
             )
         ahead, read = (size + 256 for size in job.loop.step_bytes(state))
         scratch, looking = _record_bytes(traced.jaxpr, len(jax.tree.leaves(state)))
-        if any(name.startswith(SYSTEM) for name in points):
+        if family_fields(points):
             scratch += nbytes(job.loop)
         # Beside the states in and out: the loop's carry, the host's copy, and a chunk's plan.
         held = 8 * nbytes(state) + 2**14

@@ -23,6 +23,11 @@ SYSTEM = "system."  # how the name of a grid's axis starts, if it is a field of 
 _TINY = 32  # on the CPU, sketches with fewer entries than this gain from `vmap`
 
 
+def family_fields(points: Points) -> Points:
+    """The parameters among these that are fields of the family."""
+    return {name: value for name, value in points.items() if name.startswith(SYSTEM)}
+
+
 class Job(PyTree):
     """All that one run is made of, apart from its seed and its grid points.
 
@@ -56,7 +61,7 @@ class Job(PyTree):
 
     def loop_at(self, point: Points) -> Loop:
         """The loop at one grid point. A family whose fields change works out its tables anew."""
-        fields = {k.removeprefix(SYSTEM): v for k, v in point.items() if k.startswith(SYSTEM)}
+        fields = {k.removeprefix(SYSTEM): v for k, v in family_fields(point).items()}
         parameters = {k: v for k, v in point.items() if not k.startswith(SYSTEM)}
         loop = self.loop.replace(method=with_parameters(self.loop.method, parameters))
         return loop.on(loop.system.replace(**fields)) if fields else loop
