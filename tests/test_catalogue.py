@@ -116,9 +116,8 @@ def test_refusals(name, options, error, words):
 def test_methods_from_other_work_are_built_by_name():
     for name, entry in catalogue.OTHERS.items():
         method, system = catalogue.build(name.upper(), A, b)
-        assert method.name.endswith(entry.update) and system.q == (
-            N if entry.family == "rows" else None
-        )
+        assert method.name == ("adaptive_nesterov" if name == "adaptive-nesterov" else entry.update)
+        assert system.q == (N if entry.family == "rows" else None)
     method, system = catalogue.build("nesterov", A, b, rho=RHO)
     assert (method.update.mu, method.update.nu) == jaxals.theory.acceleration(system, RHO)
     assert catalogue.build("conjugate", A, b, memory=3)[0].update.memory == 3

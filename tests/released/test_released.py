@@ -113,8 +113,7 @@ def test_every_call_still_binds_as_it_did(folder):
             assert found[1] == kind and (
                 "KEYWORD_ONLY" in kind or "VAR" in kind or found is now[place]
             )
-            kept = default in ("", found[2])  # a required argument may become optional
-            assert kept or (name, argument) in NEW_DEFAULTS, (name, argument)
+            assert found[2] == default or (name, argument) in NEW_DEFAULTS, (name, argument)
 
 
 @pytest.mark.parametrize("name", INTERFACE["fields"])
